@@ -11,8 +11,10 @@ import trio
 
 from beamd import __version__
 from beamd._errors import BeamError, ungrouped
+from beamd._satellite_daemon import SatelliteCommands, start_satellite
 from beamd._settings._load import load_settings, policy_path, state_directory
 from beamd._settings._schema import Settings
+from beamd.client._satellite_state import read_attachment
 from beamd.coordinator._box import Box, make_root_seed, plan_box, read_box, read_root_seed, write_box
 from beamd.coordinator._commands import Commands
 from beamd.coordinator._contacts import ContactRecorder
@@ -75,6 +77,7 @@ async def _start(
     root_seed = root_seed or await store.write(lambda db: make_root_seed(db, files))
     services = Services(store, files, reconciler, tls.certificate, root_seed)
     await services.keyring.maintain()
+    await services.relaying.open(cleanup, public_host)
     commands = Commands(config, policies, services)
     listeners = [
         (cleanup.enter_context(open_listener(where, setting)), context)
@@ -110,7 +113,9 @@ async def _start(
     return commands
 
 
-async def _obey_signals(signals: AsyncIterator[int], commands: Commands, stop: trio.CancelScope) -> None:
+async def _obey_signals(
+    signals: AsyncIterator[int], commands: Commands | SatelliteCommands, stop: trio.CancelScope
+) -> None:
     while await anext(signals) == signal.SIGHUP:
         try:
             for warning in await commands.reload():
@@ -119,21 +124,27 @@ async def _obey_signals(signals: AsyncIterator[int], commands: Commands, stop: t
             _log.error("the old settings and policy stay: %s", error)
     _log.info("stopping")
     notify("STOPPING=1")
+    if isinstance(commands, Commands):
+        await commands.say_farewell()
     stop.cancel()
 
 
 async def _run(
     config: Path | None, directory: Path, signals: AsyncIterator[int], stop: trio.CancelScope
 ) -> None:
-    """Returns when the state is about to be replaced by a restored one."""
+    """Returns when the state has been restored, attached or detached, and must be read anew."""
     finish_restore(directory)
     with contextlib.ExitStack() as cleanup:
         async with trio.open_nursery() as nursery:
-            commands = await _start(nursery, cleanup, config, directory)
+            commands: Commands | SatelliteCommands
+            if attachment := read_attachment(directory):
+                commands = start_satellite(nursery, cleanup, config, directory, attachment)
+            else:
+                commands = await _start(nursery, cleanup, config, directory)
             nursery.start_soon(_obey_signals, signals, commands, stop)
-            await commands.restored.wait()
-            _log.info("restarting with the restored state")
-            await trio.sleep(0.2)  # for the answer to reach `beamd restore`
+            await commands.restart.wait()
+            _log.info("restarting with the new state")
+            await trio.sleep(0.2)  # for the answer to reach the command
             nursery.cancel_scope.cancel()
 
 

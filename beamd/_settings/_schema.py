@@ -4,6 +4,7 @@ A reader gets a TOML value or an environment variable's text. It raises ValueErr
 that follow the setting's name in the error.
 """
 
+import re
 from collections.abc import Callable
 from ipaddress import IPv4Network, ip_address
 from typing import Annotated, NamedTuple, TypeVar
@@ -161,6 +162,12 @@ def _upstream(value: object) -> tuple[Address, int]:
         raise ValueError(f'{value!r} is not a resolver; give "ADDRESS" or "ADDRESS:PORT"') from None
 
 
+def _region(value: object) -> str | None:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{0,64}", text := _text(value)):
+        raise ValueError(f'{value!r} will not do; give up to 64 letters, digits and hyphens, as "eu-west"')
+    return text or None
+
+
 class Server(msgspec.Struct, frozen=True):
     public_host: Annotated[str | None, _host] = None
     listen: Annotated[Listen, _listen] = Listen("", 8443)
@@ -186,6 +193,26 @@ class WireGuard(msgspec.Struct, frozen=True):
     lan_networks: Annotated[tuple[Network, ...], _list_of(_network)] = ()
 
 
+class Relay(msgspec.Struct, frozen=True):
+    enabled: Annotated[bool, _switch] = True
+    port: Annotated[int, _port] = 4000
+    public_port: Annotated[int | None, _port] = None
+    region: Annotated[str | None, _region] = None
+    max_sessions: Annotated[int, _number(1, 16384)] = 4096
+    capacity_mbps: Annotated[int, _number(1, 1_000_000)] = 1000
+    require_proof: Annotated[bool, _switch] = True
+    lease_seconds: Annotated[int, _number(10, 900)] = 300
+    soft_mbps: Annotated[int, _number(1, 1_000_000)] = 50
+    hard_mbps: Annotated[int, _number(1, 1_000_000)] = 100
+
+
+class Sbrp(msgspec.Struct, frozen=True):
+    messages_per_second: Annotated[int, _number(1, 1_000_000)] = 10_000
+    clients_per_daemon: Annotated[int, _number(1, 4096)] = 256
+    daemons_per_device: Annotated[int, _number(0, 1024)] = 32
+    grace_seconds: Annotated[int, _number(1, 60)] = 30
+
+
 class Dns(msgspec.Struct, frozen=True):
     domain: Annotated[str, _domain] = "beam.internal"
     upstreams: Annotated[tuple[tuple[Address, int], ...], _list_of(_upstream)] = ()
@@ -198,6 +225,8 @@ class Limits(msgspec.Struct, frozen=True):
 class Settings(msgspec.Struct, frozen=True):
     server: Server = Server()
     wireguard: WireGuard = WireGuard()
+    relay: Relay = Relay()
+    sbrp: Sbrp = Sbrp()
     dns: Dns = Dns()
     limits: Limits = Limits()
 
@@ -210,4 +239,6 @@ NEED_RESTART = (
     "wireguard.port",
     "wireguard.offload",
     "wireguard.subnet",
+    "relay.enabled",
+    "relay.port",
 )

@@ -23,6 +23,7 @@ from beamd._text import read_bytes
 from beamd.cli._options import config_option, file_argument
 from beamd.cli._output import warn
 from beamd.cli._socket import call, config_in_use, daemon_or_lock, status_if_running
+from beamd.client._satellite_state import is_attached
 from beamd.host._directory import as_owner_of
 from beamd.wire._admin import AdoptRestore
 
@@ -109,6 +110,8 @@ def restore(file: Path) -> None:
     directory = state_directory()
     with daemon_or_lock() as running:
         with as_owner_of(directory):
+            if is_attached(directory):
+                raise BeamError("this machine is a relay of another box; run `beamd detach` first")
             if not running:
                 _staging.finish_restore(directory)
             _backup.refuse_unless_empty(directory)

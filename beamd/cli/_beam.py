@@ -18,11 +18,13 @@ from beamd._times import parse_duration
 from beamd.cli._invites import expires_option, print_invites, print_issued, uses_option
 from beamd.cli._options import Commands
 from beamd.cli._output import ago, json_option, print_json, print_listing, print_table, size, warn
+from beamd.cli._ports import expose, forward
 from beamd.client import _state
-from beamd.client._messages import Down, GetStatus, Request, SetWishes, Status
+from beamd.client._messages import Down, GetStatus, Measure, PeerStatus, Request, SetWishes, Status
 from beamd.client._state import state_directory
 from beamd.host._command_call import NoAnswerError, NotRunningError, send_command
 from beamd.host._directory import DirectoryBusyError, locked
+from beamd.host._echo import round_trip_to
 from beamd.wire._addresses import parse_route
 from beamd.wire._names import normalise_name
 from beamd.wire._network import MAX_OFFERS, InviteReport, IssuedInvite, MemberInvite, MemberInvites, Wishes
@@ -92,7 +94,7 @@ def join(link: str, name: str | None, full_tunnel: bool | None, routes: tuple[st
     from beamd.client import _enrolment
     from beamd.wire._invites import Link
 
-    parsed = Link.parse(sys.stdin.buffer.read(4096).decode(errors="replace") if link == "-" else link)
+    parsed = Link.read(link, sys.stdin)
     name = None if name is None else normalise_name(name, "device")
     wishes, directory = _amended(Wishes(), full_tunnel, routes), state_directory()
     _state.refuse_if_joined(directory)
@@ -186,6 +188,7 @@ def status(as_json: bool) -> None:
         "State": report.state,
         "Addresses": ", ".join(filter(None, (report.address, report.address6))),
         "Box": f"{report.box}, last handshake {ago(report.last_handshake)}",
+        "Path to box": f"{report.box_path.path}: {report.box_path.reason}" if report.box_path else "",
         "Full tunnel": "yes" if report.full_tunnel else "no",
         "Offers": ", ".join(offers),
         "Traffic": f"{size(report.received_bytes)} received, {size(report.sent_bytes)} sent",
@@ -193,8 +196,55 @@ def status(as_json: bool) -> None:
     rows = [*fields.items(), *(("Problem", problem) for problem in report.problems)]
     print_table(None, (row for row in rows if row[1]))
     click.echo()
-    headings = ("PEER", "ADDRESS", "PATH", "REASON")
-    print_listing(report.peers, False, headings, lambda p: (p.name, p.address, p.path, p.reason), "No peers.")
+    print_listing(
+        report.peers, False, ("PEER", "ADDRESS", "PATH", "ROUND TRIP", "REASON"), _peer_row, "No peers."
+    )
+
+
+def _peer_row(peer: PeerStatus) -> tuple[str | None, ...]:
+    if peer.round_trip_ms is None:
+        return peer.name, peer.address, peer.path if peer.path == "hub" else None, None, peer.reason
+    return peer.name, peer.address, peer.path, f"{peer.round_trip_ms:.2f} ms", peer.reason
+
+
+@main.command()
+@click.argument("name")
+@click.option(
+    "--count",
+    "-c",
+    type=click.IntRange(1, 86400),
+    default=4,
+    metavar="N",
+    help="How many, a second apart. Default: 4.",
+)
+@json_option
+def ping(name: str, count: int, as_json: bool) -> None:
+    """Find the path to a peer or to `box`, and time it.
+
+    With --json, only the last answer is printed. The exit status is 1 if there is none.
+    """
+    _state.read_membership(directory := state_directory())
+    answered = None
+    for number in range(count):
+        time.sleep(1 if number else 0)
+        peer = send_command(
+            directory, Measure(name.strip()), PeerStatus, program="beam", start="beam up", patience=30
+        )
+        if peer.path == "hub" and (seconds := round_trip_to(peer.address, 3)):
+            peer.round_trip_ms = round(seconds * 1000, 3)
+        if peer.round_trip_ms is not None:
+            answered = peer
+            if not as_json:
+                click.echo(
+                    f"{peer.name} ({peer.address}): {peer.round_trip_ms:.2f} ms, {peer.path}: {peer.reason}"
+                )
+        elif answered and not as_json:
+            click.echo(f"{peer.name} ({peer.address}): no answer")
+    if not answered:
+        cause = "the policy or its firewall may refuse ICMP" if peer.path == "hub" else peer.reason
+        raise BeamError(f"{peer.name} does not answer ({cause}); check that it is connected")
+    if as_json:
+        print_json(answered)
 
 
 @main.command()
@@ -226,6 +276,10 @@ def _call_box(method: str, path: str, body: object, result: type[_T]) -> _T:
     from beamd.client._enrolment import open_session
 
     return trio.run(open_session(state_directory()).call, method, path, body, result)
+
+
+main.add_command(expose)
+main.add_command(forward)
 
 
 @main.group()

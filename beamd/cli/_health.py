@@ -11,6 +11,7 @@ from beamd._times import describe_duration
 from beamd.cli._options import config_option
 from beamd.cli._output import json_option, print_json, print_table, size, warn
 from beamd.cli._socket import call, config_in_use, status_if_running
+from beamd.client._satellite_state import is_attached
 from beamd.host._command_call import NoAnswerError
 from beamd.wire._addresses import join_host_port
 from beamd.wire._admin import GetStatus, Reload
@@ -37,6 +38,16 @@ def status(as_json: bool) -> None:
         "Devices": f"{report.devices}, of which {report.devices_online} online",
         "Traffic": f"{size(report.received_bytes)} received, {size(report.sent_bytes)} sent",
     }
+    relay = (
+        f"UDP port {report.relay_port}, with {report.relay_sessions} session(s)"
+        if report.relay_port
+        else "off"
+    )
+    if report.attached_to:
+        fields = {"beamd": fields["beamd"], "Relay of": report.attached_to, "Relay id": report.public_key}
+        fields |= {"Relay": relay, "Traffic": f"{size(report.sent_bytes)} forwarded"}
+    else:
+        fields |= {"Relay": relay, "WebSocket relay": f"{report.sbrp_connections} connection(s)"}
     print_table(None, [*fields.items(), *(("Problem", problem) for problem in report.problems)])
 
 
@@ -49,7 +60,7 @@ def doctor(as_json: bool) -> None:
     It checks firewalls, forwarding, the public host, the subnet, the clock, the disk and the database,
     and changes nothing. The exit status is 1 if there is a problem, and 0 if there are only warnings.
     """
-    from beamd.coordinator._doctor._checks import examine
+    from beamd.coordinator._doctor._checks import examine, examine_relay
 
     if os.geteuid():
         raise BeamError("only root can read the firewall and the database; run this with sudo")
@@ -57,7 +68,8 @@ def doctor(as_json: bool) -> None:
         report = status_if_running()
     except NoAnswerError:  # as good as down
         report = None
-    findings = examine(config_in_use(report), state_directory(), report)
+    check = examine_relay if is_attached(state_directory()) else examine
+    findings = check(config_in_use(report), state_directory(), report)
     if as_json:
         print_json(findings)
     for finding in () if as_json else findings:

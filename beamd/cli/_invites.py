@@ -34,7 +34,10 @@ def print_issued(issued: IssuedInvite, as_json: bool) -> None:
             f"Invite {report.id} admits {report.uses - report.used} machine(s) until {report.expires_at}."
         )
         click.echo("Whoever has the link can join, so send it privately. On the machine, run:\n")
-        click.echo(f"    sudo beam join '{issued.link}' --name {report.name or 'NAME'}\n")
+        join = f"beam join '{issued.link}' --name {report.name or 'NAME'}"
+        click.echo(
+            f"    sudo {join}\n" if report.role == "device" else f"    sudo beamd attach '{issued.link}'\n"
+        )
     else:
         click.echo(issued.link)
     for warning in issued.warnings:
@@ -50,7 +53,7 @@ def print_invites(reports: list[InviteReport], as_json: bool) -> None:
             r.id,
             r.state,
             f"{r.used}/{r.uses}",
-            r.member or "(new members)",
+            (r.member or "(new members)") if r.role == "device" else f"({r.role})",
             r.inviter,
             ",".join(r.groups),
             r.expires_at,
@@ -77,6 +80,12 @@ def invite() -> None:
 @click.option(
     "--name", metavar="NAME", help="Fix the device's name. A name that the policy mentions needs this."
 )
+@click.option(
+    "--role",
+    type=click.Choice(["device", "relay"]),
+    default="device",
+    help="A relay's link is for `beamd attach`. Default: device.",
+)
 @json_option
 def create(
     member: str | None,
@@ -85,12 +94,23 @@ def create(
     expires: str,
     groups: tuple[str, ...],
     name: str | None,
+    role: str,
     as_json: bool,
 ) -> None:
     """Print a link with which `beam join` adds a Linux machine."""
     if sys.stdout is None:
         raise BeamError("standard output is closed, so the link would be lost; send it to a file")
-    request = CreateInvite(member, new_members, name, list(groups), uses, parse_duration(expires))
+    if role != "device" and (member or new_members or groups or name):
+        raise click.UsageError(f"a {role} is no device, so it has no member, group or name")
+    request = CreateInvite(
+        member,
+        new_members,
+        name,
+        list(groups),
+        uses,
+        parse_duration(expires),
+        None if role == "device" else role,
+    )
     print_issued(call(request, IssuedInvite), as_json)
 
 

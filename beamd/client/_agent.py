@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -14,20 +15,37 @@ from beamd._times import format_time
 from beamd.client import _state
 from beamd.client._enrolment import open_session
 from beamd.client._following import Follower
-from beamd.client._machine import MTU, Machine
-from beamd.client._messages import Down, GetStatus, PeerStatus, Request, RouteStatus, SetWishes, Status
+from beamd.client._machine import MTU, Machine, networks_through_tunnel
+from beamd.client._mesh import BOX, Mesh, Plan
+from beamd.client._messages import (
+    Down,
+    GetStatus,
+    Measure,
+    PeerStatus,
+    Request,
+    RouteStatus,
+    SetWishes,
+    Status,
+)
 from beamd.client._names import Names, clear_leftover
 from beamd.client._state import Keys, Memory
+from beamd.client._surroundings import Surroundings
 from beamd.client._tunnel import Tunnel
 from beamd.client._view import View
 from beamd.host._changes import FIREWALL, NETWORK, Doorbell
 from beamd.host._command_socket import open_command_socket, serve_commands
-from beamd.host._links import find_uplink
+from beamd.host._links import find_uplink, own_addresses
 from beamd.host._systemd import feed_watchdog, notify
 from beamd.host._tun import check_interface_name
+from beamd.sbrp import public_key
+from beamd.wire._base64 import encode_bytes
+from beamd.wire._names import normalise_name
 from beamd.wire._network import Update, Wishes
+from beamd.wire._sbrp_api import derive_sbrp_seed
+from beamd.wireguard._constants import REJECT_AFTER_TIME
 from beamd.wireguard._control import open_control_socket, serve_control_socket
 from beamd.wireguard._interface import Interface
+from beamd.wireguard._loop import now
 
 _log = logging.getLogger(__name__)
 
@@ -45,14 +63,35 @@ def _wants_dns() -> bool:
     return word != "off"
 
 
+def _region() -> str | None:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{0,64}", region := os.environ.get("BEAM_REGION", "").strip()):
+        raise BeamError(f"BEAM_REGION is {region[:40]!r}; set it to a relay's region, such as eu-west")
+    return region or None
+
+
+def _listen(interface: Interface, directory: Path) -> None:
+    """On the same port as last time, if that is free, where peers and NATs still expect this machine."""
+    memory = _state.read_memory(directory)
+    try:
+        interface.listen(memory.port if memory else 0)
+    except (OSError, OverflowError):
+        interface.listen(0)
+
+
 class _Agent:
     def __init__(self, directory: Path, wishes: Wishes, interface: Interface, machine: Machine) -> None:
         self.stop = trio.CancelScope()
         self._directory, self._membership = directory, _state.read_membership(directory)
         self._session = open_session(directory)
         self._names = Names(interface.name) if _wants_dns() else None
-        self._tunnel = Tunnel(interface, Keys.read(directory).wireguard, machine, self._names)
-        self._follower = Follower(self._session, wishes, self._take_map, self._take_failure)
+        self._around, keys = Surroundings(interface, self._session, _region()), Keys.read(directory)
+        self._mesh = Mesh(self._around, keys)
+        self._mesh.on_direct = lambda: self._unsaved.set()
+        self._tunnel = Tunnel(interface, machine, self._names, self._mesh.repair)
+        sbrp_key = encode_bytes(public_key(derive_sbrp_seed(keys.identity)))
+        self._follower = Follower(
+            self._session, wishes, sbrp_key, self._take_map, self._take_notice, self._take_failure
+        )
         self._network = Update()
         self._view: View | None = None
         self._failure: str | None = None
@@ -60,6 +99,7 @@ class _Agent:
         self._unsaved = trio.Event()
         with contextlib.suppress(BeamError):
             if memory := _state.read_memory(directory):
+                self._mesh.last_direct = memory.direct
                 self._adopt(memory.network)
 
     def _adopt(self, network: Update) -> None:
@@ -74,22 +114,37 @@ class _Agent:
             view = self._view._replace(
                 routes=[each for each in self._view.routes if str(each) in wishes.routes]
             )
-            self._tunnel.want(view, endpoint, full_tunnel=wishes.full_tunnel, admitted=not self._shut_out)
+            self._tunnel.want(view, full_tunnel=wishes.full_tunnel, admitted=not self._shut_out)
+            networks = networks_through_tunnel(view, full_tunnel=wishes.full_tunnel)
+            plan = Plan(
+                self._membership.name,
+                view.box_key,
+                (endpoint, view.box_port),
+                view.box_sbrp_key,
+                networks,
+                self._network.peers,
+            )
+            self._around.subnets = view.subnets
+            self._mesh.match(None if self._shut_out else plan)
+
+    def _take_notice(self, notice: Update) -> None:
+        self._mesh.take_notice(notice.offers, is_called=notice.call)
 
     def _take_map(self, network: Update) -> None:
         self._failure = self._shut_out = None
+        self._around.is_box_reachable = True
         self._adopt(network)
         self._unsaved.set()
         if not self._follower.connected and network.place:
             _log.info("connected to %s as %s", self._session.https.authority, network.place.name)
             for problem in filter(None, (self._session.clock_problem, self._follower.wishes_problem)):
                 _log.warning("%s", problem)
-            self._tunnel.greet()
+            self._mesh.greet()
             if self._names:
                 self._names.check_soon()
 
     def _take_failure(self, error: BeamError) -> None:
-        text = str(error)
+        text, self._around.is_box_reachable = str(error), False
         if isinstance(error, RefusedError) and (state := _SHUT_OUT.get(error.code)):
             self._shut_out = state
             if state == "removed":
@@ -101,12 +156,37 @@ class _Agent:
         self._failure = text
         self._pass_on()
 
+    def _peer_status(self, name: str, address: str, address6: str | None) -> PeerStatus:
+        if not (peering := self._mesh.peering_with(name)):
+            path, reason = ("direct", "by UDP") if name == BOX else ("hub", "the box forwards it")
+            return PeerStatus(name, address, address6, path, reason)
+        path, reason, round_trip = peering.describe()
+        return PeerStatus(name, address, address6, path, reason, round_trip and round(round_trip * 1000, 3))
+
+    def _box_status(self) -> PeerStatus | None:
+        addresses = [*map(str, self._view.box_addresses), None] if self._view and not self._shut_out else None
+        return self._peer_status(BOX, addresses[0] or "", addresses[1]) if addresses else None
+
+    async def _measure(self, typed: str) -> PeerStatus:
+        name = normalise_name(
+            typed.lower().removesuffix(f".{self._view.domain}") if self._view else typed, "device"
+        )
+        if peering := self._mesh.peering_with(name):
+            await peering.measure()
+        if name == BOX and (box := self._box_status()):
+            return box
+        for peer in () if self._shut_out else self._network.peers:
+            if peer.name == name:
+                return self._peer_status(name, peer.address, peer.address6)
+        raise BeamError(f"this machine has no peer named {name}; `beam status` lists its peers")
+
     def _status(self) -> Status:
-        tunnel, place, follower = self._tunnel, self._network.place, self._follower
-        traffic = tunnel.box and tunnel.interface.device.protocol.traffic(tunnel.box)
-        handshake = tunnel.box and tunnel.box.last_handshake
+        tunnel, place, follower, box = self._tunnel, self._network.place, self._follower, self._mesh.box
+        traffic = box and tunnel.interface.device.protocol.traffic(box)
+        handshake = box and box.last_handshake
+        is_alive = bool(handshake and traffic and now() - traffic.last_received < REJECT_AFTER_TIME)
         problems = [self._failure, self._session.clock_problem, follower.wishes_problem, *tunnel.problems]
-        if follower.connected and not tunnel.is_alive and place:
+        if follower.connected and not is_alive and place:
             problems.append(
                 f"no handshake with the box yet; if that lasts, let UDP port {place.box_port} reach it"
             )
@@ -123,7 +203,7 @@ class _Agent:
         peers = sorted(self._network.peers, key=lambda peer: peer.name) if not self._shut_out else []
         return Status(
             name=self._membership.name,
-            state=self._shut_out or ("connected" if follower.connected and tunnel.is_alive else "connecting"),
+            state=self._shut_out or ("connected" if follower.connected and is_alive else "connecting"),
             box=self._session.https.authority,
             interface=tunnel.interface.name,
             address=address,
@@ -136,11 +216,12 @@ class _Agent:
             last_handshake=format_time(handshake) if handshake else None,
             received_bytes=traffic.received_bytes if traffic else 0,
             sent_bytes=traffic.sent_bytes if traffic else 0,
-            peers=[PeerStatus(p.name, p.address, p.address6, "hub", "the box forwards it") for p in peers],
+            peers=[self._peer_status(p.name, p.address, p.address6) for p in peers],
             problems=list(filter(None, (*problems, self._names.problem if self._names else None))),
+            box_path=self._box_status(),
         )
 
-    async def _handle(self, request: Request) -> Status:
+    async def _handle(self, request: Request) -> Status | PeerStatus:
         match request:
             case SetWishes(stored, live):
                 membership = msgspec.structs.replace(self._membership, wishes=stored)
@@ -150,6 +231,8 @@ class _Agent:
                 await self._tunnel.settle()
             case Down():
                 self.stop.deadline = trio.current_time() + 0.1  # for the answer to get out
+            case Measure(name):
+                return await self._measure(name)
             case GetStatus():
                 pass
         return self._status()
@@ -166,7 +249,8 @@ class _Agent:
                     await self._save()
 
     async def _save(self) -> None:
-        self._unsaved, memory = trio.Event(), Memory(str(self._session.https.dialler.address), self._network)
+        self._unsaved, address = trio.Event(), str(self._session.https.dialler.address)
+        memory = Memory(address, self._network, self._tunnel.interface.port, dict(self._mesh.last_direct))
         try:
             await trio.to_thread.run_sync(_state.save_memory, self._directory, memory)
         except BeamError as error:
@@ -183,9 +267,12 @@ class _Agent:
                             uplink,
                             await trio.to_thread.run_sync(lambda: [find_uplink(ignoring=name)]),
                         )
+                        self._mesh.set_addresses(
+                            await trio.to_thread.run_sync(lambda: own_addresses(ignoring=name))
+                        )
                         if was and uplink != was:
                             self._follower.nudge()
-                            self._tunnel.greet()
+                            self._mesh.moved()
                 await doorbell.wait()
                 self._tunnel.disturbed()
                 await trio.sleep(0.2)
@@ -194,7 +281,7 @@ class _Agent:
         interface = self._tunnel.interface
         commands = cleanup.enter_context(contextlib.closing(open_command_socket(self._directory)))
         async with trio.open_nursery() as nursery:
-            for task in (interface.run, self._tunnel.run, self._follower.run, self._remember):
+            for task in (interface.run, self._tunnel.run, self._mesh.run, self._follower.run, self._remember):
                 nursery.start_soon(task)
             nursery.start_soon(self._watch, NETWORK)
             nursery.start_soon(self._watch, FIREWALL)
@@ -235,7 +322,7 @@ async def run_agent(directory: Path, wishes: Wishes) -> None:
         machine, interface = Machine(directory, name), Interface(name, offload=True, mtu=MTU)
         cleanup.callback(_state.note_interface_in_use, directory, None)
         cleanup.callback(machine.restore)  # only now: an interface of that name may be another's
-        cleanup.enter_context(interface).listen(0)
+        _listen(cleanup.enter_context(interface), directory)
         _state.note_interface_in_use(directory, name)
         agent = _Agent(directory, wishes, interface, machine)
         with agent.stop:

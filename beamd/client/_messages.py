@@ -26,15 +26,24 @@ class Down(_Request):
     pass
 
 
-Request: TypeAlias = GetStatus | SetWishes | Down
+class Measure(_Request):
+    """Answered with a PeerStatus."""
+
+    name: str
+
+
+Request: TypeAlias = GetStatus | SetWishes | Down | Measure
 
 
 class PeerStatus(msgspec.Struct):
+    """Between two machines, `round_trip_ms` is null while no path is set up."""
+
     name: str
     address: str
     address6: str | None
     path: str
     reason: str
+    round_trip_ms: float | None = None
 
 
 class RouteStatus(msgspec.Struct):
@@ -57,3 +66,4 @@ class Status(msgspec.Struct):
     sent_bytes: int
     peers: list[PeerStatus]
     problems: list[str]
+    box_path: PeerStatus | None = None

@@ -1,6 +1,7 @@
 """Calls to the box's API as this machine's identity, logging in whenever that is needed."""
 
 import time
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 import msgspec
@@ -11,8 +12,10 @@ from beamd._times import describe_duration, format_time
 from beamd.client._dialling import UnreachableError
 from beamd.client._https import Https
 from beamd.wire._base64 import decode_bytes, encode_bytes
+from beamd.wire._leases import REGISTER_PATH, RelayProof, RelayRegistration, RelayToken
+from beamd.wire._sbrp_api import Answer, Call, CallFailure
 from beamd.wire._signing import sign, verify_key_of
-from beamd.wire._wavry import Challenge, Failure, Login, Proof, Register, SessionToken, Success
+from beamd.wire._wavry import Challenge, Failure, Login, Problem, Proof, Register, SessionToken, Success
 
 _T = TypeVar("_T")
 
@@ -20,9 +23,17 @@ CLOCK_TOLERANCE = 300
 _STALE_TOKEN = ("token_expired", "token_revoked", "invalid_token")
 
 
+def _problem_in(answer: bytes) -> Problem:
+    try:
+        return msgspec.json.decode(answer, type=Failure).error
+    except msgspec.ValidationError:
+        told = msgspec.json.decode(answer, type=CallFailure).error
+        return Problem(told.data.reason, told.message, {"retry_after": told.data.retry_after})
+
+
 def refusal_in(status: int, answer: bytes) -> BeamError:
     try:
-        problem = msgspec.json.decode(answer, type=Failure).error
+        problem = _problem_in(answer)
     except (ValueError, RecursionError):
         return UnreachableError(
             f"the box's address answers with status {status}; check any proxy in front of it"
@@ -43,7 +54,7 @@ class Session:
         self.https, self._seed = https, seed
         self.wavry_id = encode_bytes(verify_key_of(seed))
         self._token: SessionToken | None = None
-        self._received_at = 0.0
+        self._received_at, self._changing = 0.0, trio.Lock()
 
     @property
     def clock_problem(self) -> str | None:
@@ -60,7 +71,12 @@ class Session:
         """On Trio's clock."""
         return self._received_at + max(60, 0.8 * (self._token.expires_in if self._token else 0))
 
-    async def _send(
+    def sign(self, message: bytes) -> bytes:
+        """The message must begin with its purpose. The box chooses those of 32 bytes."""
+        assert len(message) != 32
+        return sign(self._seed, message)
+
+    async def _exchange(
         self, method: str, path: str, body: object, result: type[_T], headers: dict[str, str]
     ) -> _T:
         content = None if body is None else msgspec.json.encode(body)
@@ -70,40 +86,86 @@ class Session:
         if status >= 300:
             raise refusal_in(status, answer)
         try:
-            return msgspec.json.decode(answer, type=Success[result]).data  # type: ignore[valid-type]
+            return msgspec.json.decode(answer, type=result)
         except (ValueError, RecursionError) as error:
             raise BeamError(f"the box's answer makes no sense ({error}); upgrade beam") from None
+
+    async def _send(
+        self, method: str, path: str, body: object, result: type[_T], headers: dict[str, str]
+    ) -> _T:
+        answer: Success[_T] = await self._exchange(method, path, body, Success[result], headers)  # type: ignore[valid-type]
+        return answer.data
 
     def _adopt(self, token: SessionToken) -> None:
         if not (token.session_token.isascii() and token.session_token.isprintable()):
             raise BeamError("the box's session token makes no sense; upgrade beam")
         self._token, self._received_at = token, trio.current_time()
 
-    async def _prove(self, path: str, request: Register | Login) -> None:
+    async def _answer_challenge(self, path: str, request: object) -> str:
         asked = await self._send("POST", path, request, Challenge, {})
-        signature = sign(self._seed, decode_bytes(asked.challenge, "the box's challenge", 32))
-        proof = Proof(self.wavry_id, encode_bytes(signature))
+        return encode_bytes(sign(self._seed, decode_bytes(asked.challenge, "the box's challenge", 32)))
+
+    async def register_relay(self, request: RelayRegistration) -> None:
+        proof = RelayProof(self.wavry_id, await self._answer_challenge(REGISTER_PATH, request))
+        token = await self._send("POST", f"{REGISTER_PATH}/verify", proof, RelayToken, {})
+        self._adopt(SessionToken(token.relay_token, token.expires_in, ["relay"]))
+
+    async def _prove(self, path: str, request: Register | Login) -> None:
+        proof = Proof(self.wavry_id, await self._answer_challenge(path, request))
         self._adopt(await self._send("POST", f"{path}/verify", proof, SessionToken, {}))
 
     async def register(self, request: Register) -> None:
         await self._prove("/v1/auth/register", request)
 
-    async def authorisation(self) -> dict[str, str]:
+    async def _bearer(self) -> dict[str, str]:
         if not self._token:
             await self._prove("/v1/auth/login", Login(self.wavry_id))
         assert self._token
         return {"Authorization": f"Bearer {self._token.session_token}"}
 
-    async def call(self, method: str, path: str, body: object, result: type[_T]) -> _T:
+    async def authorisation(self) -> dict[str, str]:
+        async with self._changing:
+            return await self._bearer()
+
+    async def _authorised(self, send: Callable[[dict[str, str]], Awaitable[_T]]) -> _T:
+        headers, used = await self.authorisation(), self._token
         try:
-            return await self._send(method, path, body, result, await self.authorisation())
+            return await send(headers)
         except RefusedError as error:
             if error.code not in _STALE_TOKEN:
                 raise
-        self._token = None
-        return await self._send(method, path, body, result, await self.authorisation())
+        async with self._changing:
+            if self._token is used:  # and not replaced by another task meanwhile
+                self._token = None
+        return await send(await self.authorisation())
+
+    async def call(self, method: str, path: str, body: object, result: type[_T]) -> _T:
+        return await self._authorised(lambda headers: self._send(method, path, body, result, headers))
+
+    async def call_patiently(self, method: str, path: str, body: object, result: type[_T]) -> _T:
+        """It waits out a short rate limit."""
+        for _ in range(5):
+            try:
+                return await self.call(method, path, body, result)
+            except RefusedError as error:
+                if not 0 < retry_after(error) <= 5:
+                    raise
+                await trio.sleep(retry_after(error))
+        return await self.call(method, path, body, result)
+
+    async def procedure(
+        self, path: str, argument: object, result: type[_T], api_key: str | None = None
+    ) -> _T:
+        """One of SBRP's calls, as this identity or with a daemon's key."""
+
+        async def send(headers: dict[str, str]) -> _T:
+            answer: Answer[_T] = await self._exchange("POST", path, Call(argument), Answer[result], headers)  # type: ignore[valid-type]
+            return answer.result.data
+
+        return await (send({"Authorization": f"Bearer {api_key}"}) if api_key else self._authorised(send))
 
     async def refresh(self) -> None:
-        self._adopt(
-            await self._send("POST", "/v1/auth/refresh", None, SessionToken, await self.authorisation())
-        )
+        async with self._changing:
+            self._adopt(
+                await self._send("POST", "/v1/auth/refresh", None, SessionToken, await self._bearer())
+            )

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -16,6 +17,7 @@ from beamd.wire._network import Update, Wishes
 
 FORMAT = 1
 _MEMBERSHIP, _MEMORY, _IN_USE = "device.json", "network.json", "interface"
+PINS = "pins"
 _KEY_FILES = ("identity.key", "wireguard.key")
 
 
@@ -59,16 +61,27 @@ class Membership(_Versioned):
 
 
 class Memory(msgspec.Struct):
-    """What the box last said, so that the tunnel comes up while its HTTPS port is out of reach."""
+    """What the box last said, so that the tunnel comes up while its HTTPS port is out of reach.
+
+    With the same `port` as before, `direct` finds machines again while the box is down.
+    """
 
     address: str
     network: Update
+    port: int = 0
+    direct: dict[str, str] = {}
 
 
 def _find_membership(directory: Path) -> Membership | None:
     path = directory / _MEMBERSHIP
-    if not path.exists():
-        return None
+    try:
+        if not path.exists():
+            return None
+    except PermissionError:
+        raise BeamError(
+            f"no permission to read {directory}; run this with sudo, or set BEAM_STATE_DIR to a directory "
+            "of your own and join from there"
+        ) from None
     data = read_bytes(path, 1 << 20)
     try:
         if (version := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
@@ -143,4 +156,5 @@ def keys_for_joining(directory: Path, root_key: str) -> Keys:
 def forget(directory: Path) -> None:
     for name in (_MEMBERSHIP, "joining", _MEMORY, *_KEY_FILES):
         (directory / name).unlink(missing_ok=True)
+    shutil.rmtree(directory / PINS, ignore_errors=True)
     sync_directory(directory)

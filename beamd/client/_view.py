@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 from beamd._errors import BeamError
 from beamd.wire._addresses import Address, InterfaceAddress, Network, parse_network, plain_address
+from beamd.wire._base64 import decode_bytes
 from beamd.wire._keys import decode_public_key
 from beamd.wire._names import normalise_domain
 from beamd.wire._network import Peer, Place, Update
@@ -64,6 +65,7 @@ class View(NamedTuple):
     networks: list[Network]
     routes: list[Network]
     permits: list[Permit]
+    box_sbrp_key: bytes | None
 
     @classmethod
     def of(cls, whole: Update) -> Self:
@@ -80,6 +82,7 @@ class View(NamedTuple):
                 list(map(parse_network, place.networks)),
                 list(map(parse_network, place.routes)),
                 [Permit(list(map(ip_network, box_addresses)), None), *_permits(place, whole.peers)],
+                decode_bytes(place.box_sbrp_key, "the box's SBRP key", 32) if place.box_sbrp_key else None,
             )
         except ValueError as error:
             raise BeamError(f"the box's map makes no sense ({error}); upgrade beam") from None

@@ -101,6 +101,23 @@ class Access:
             sum(1 << rule.number for rule in rules if self._parts(device, rule.destination)),
         )
 
+    def allows_tcp(self, visitor: Device, owner: Device, port: int | None) -> bool:
+        """From the one's own address to the other's. With no `port`, to every port."""
+
+        def covers_device(side: Side, device: Device) -> bool:
+            return ip_network(device.address) in self._parts(device, side)
+
+        return any(
+            (not rule.protocols or "tcp" in rule.protocols)
+            and (
+                not rule.ports
+                or any(low <= (port or 1) and (port or 65535) <= high for low, high in rule.ports)
+            )
+            and covers_device(rule.source, visitor)
+            and covers_device(rule.destination, owner)
+            for rule in self.policy.rules
+        )
+
     def named_source_of(self, device: Device) -> list[int]:
         labels = labels_of(device)
         return [rule.number for rule in self.policy.rules if not rule.source.labels.isdisjoint(labels)]

@@ -91,15 +91,19 @@ def _prepare_for_restore(path: Path, created_at: str) -> str | None:
         return stored_policy_text(db)
 
 
+def count_devices(directory: Path) -> int:
+    if not (path := directory / FILE_NAME).exists():
+        return 0
+    with contextlib.closing(connect(path)) as db, explained(path):
+        return db.table("device").count if version_of(db) else 0
+
+
 def refuse_unless_empty(directory: Path) -> None:
-    path = directory / FILE_NAME
-    if path.exists():
-        with contextlib.closing(connect(path)) as db, explained(path):
-            if version_of(db) and (count := db.table("device").count):
-                raise BeamError(
-                    f"this box has {count} device(s), which a restore would lose; "
-                    f"remove them, or stop beamd and move {directory} away"
-                )
+    if count := count_devices(directory):
+        raise BeamError(
+            f"this box has {count} device(s), which a restore would lose; "
+            f"remove them, or stop beamd and move {directory} away"
+        )
 
 
 @contextlib.contextmanager

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 
 from sqlite_utils import Database
 
@@ -34,7 +34,7 @@ def _kind_of(db: Database, typed: str) -> str:
     """For a target that came without its type. Anyone can name a device so that an id folds into it."""
     names = "SELECT 1 FROM device WHERE name = ?1 UNION SELECT 1 FROM member WHERE name = ?1"
     if _as_id(typed) and not db.execute(names, [typed]).fetchone():
-        return "user"
+        return "relay" if db.table("satellite").count_where("wavry_id = ?", [_as_id(typed)]) else "user"
     name = normalise_name(typed, "device or member")
     is_device = db.execute("SELECT 1 FROM device WHERE name = ?", [name]).fetchone()
     if is_device and member_id_of(db, name):
@@ -74,13 +74,15 @@ def _loopholes(db: Database, device_ids: Iterable[int], now: float) -> list[str]
 
 
 class BanAdmin:
-    def __init__(self, store: Store, reconciler: Reconciler, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, store: Store, reconciler: Reconciler, on_change: Callable[[], Awaitable[None]]
+    ) -> None:
         self._store, self._reconciler, self._on_change = store, reconciler, on_change
 
     async def _apply(self, device_ids: Iterable[int]) -> None:
         for device_id in device_ids:
             self._reconciler.device_changed(device_id)
-        self._on_change()
+        await self._on_change()
         await self._reconciler.settle()
 
     async def ban(
@@ -157,4 +159,5 @@ class BanAdmin:
         if await self._store.read(_bans.next_expiry) <= time.time():
             for device_id in await self._store.write(lambda db: _bans.lift_expired(db, time.time())):
                 self._reconciler.device_changed(device_id)
+            await self._on_change()
         return await self._store.read(_bans.next_expiry)

@@ -14,6 +14,7 @@ from beamd.coordinator._import import ImportPlan
 from beamd.coordinator._policy_check import Checker, policy_warnings
 from beamd.coordinator._policy_file import parse_policy
 from beamd.coordinator._policy_store import PolicyStore, read_policy_file
+from beamd.coordinator._public_host import find_public_host
 from beamd.coordinator._services import Services
 from beamd.coordinator._status import report_status
 from beamd.host._links import local_networks
@@ -28,8 +29,8 @@ _log = logging.getLogger(__name__)
 
 class Commands:
     def __init__(self, config: Path | None, policies: PolicyStore, services: Services) -> None:
-        self.restored = trio.Event()
-        """Set once a restored state awaits a restart."""
+        self.restart = trio.Event()
+        """Set once the state directory has changed under the daemon, by a restore or an attachment."""
         self._config, self._policies, self._services = config, policies, services
         self._store, self._files, self._reconciler = services.store, services.files, services.reconciler
         self._reloading = trio.Lock()
@@ -78,6 +79,13 @@ class Commands:
                 return await services.routes.approve(device, network)
             case _admin.RevokeRoute(device, network):
                 return await services.routes.revoke(device, network)
+            case _admin.ListRelays():
+                return services.relaying.relays.list_all()
+            case _admin.RemoveRelay(relay_id):
+                return await services.relaying.relays.remove(relay_id)
+            case _admin.ChangeRole():
+                self.restart.set()
+                return True
             case _admin.ShowPolicy():
                 return self._reconciler.policy.text
             case _admin.CheckPolicy():
@@ -86,7 +94,7 @@ class Commands:
                 await services.sightings.save()
                 return await self._store.read(lambda db: read_audit(db, limit, action))
             case _admin.GetStatus():
-                return await report_status(self._reconciler, self._config, services.uptime, self._problems)
+                return await report_status(services, self._config, self._problems)
             case _admin.Reload():
                 return await self.reload()
             case _admin.Import():
@@ -96,7 +104,10 @@ class Commands:
 
     @property
     def _problems(self) -> list[str]:
-        return [*self._reconciler.problems, *filter(None, [self._policies.problem])]
+        return [
+            *self._reconciler.problems,
+            *filter(None, [self._policies.problem, self._services.relaying.problem]),
+        ]
 
     async def reload(self) -> list[str]:
         """Returns warnings. A bad file raises, and the old settings and policy both stay."""
@@ -108,10 +119,16 @@ class Commands:
             reconciler.policy = await self._policies.reload()
             reconciler.settings, self._services.credentials = settings, credentials
             reconciler.everything_changed()
+            self._services.relaying.configure(await trio.to_thread.run_sync(find_public_host, settings))
         await reconciler.settle()
         _log.info("reloaded the settings and the policy")
         slips = policy_warnings(reconciler.policy, reconciler.box, reconciler.devices.values())
         return [*(f"{name} changes only at a restart" for name in waiting), *slips, *self._problems]
+
+    async def say_farewell(self) -> None:
+        if (switchboard := self._services.relaying.switchboard).connections:
+            switchboard.stop()
+            await trio.sleep(0.2)  # for the Control frames to get out
 
     async def _keys(self, request: _admin.Request) -> list[KeyReport]:
         keyring = self._services.keyring
@@ -168,5 +185,5 @@ class Commands:
             self._store.refusal = "a backup is being restored; try again in a moment"
 
         await self._store.write(commit)  # in the writers' queue, so that no change slips in between
-        self.restored.set()
+        self.restart.set()
         return True

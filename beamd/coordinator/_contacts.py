@@ -26,7 +26,7 @@ class ContactRecorder:
         self._news, self._urgent = trio.Event(), trio.Event()
         self._failing = False
         self._hurries = RateLimiter(1 / 30, burst=8, size=4096)  # a flapping device waits for the batch
-        tunnels.on_news = self._note
+        tunnels.on_news.append(self._note)
 
     def _note(self, device_id: int) -> None:
         if device := self._devices.get(device_id):

@@ -4,15 +4,19 @@ import contextlib
 import time
 from collections.abc import Awaitable, Callable, Iterator
 
+import msgspec
 import trio
 
 from beamd._errors import RefusedError
 from beamd.coordinator._maps import Maps, in_parts
 from beamd.identity._devices import Device
 from beamd.identity._sessions import Session
+from beamd.wire._leases import Offer
+from beamd.wire._network import Update
 
 MAX_FEEDS = 8192
 MAX_FEEDS_PER_DEVICE = 2
+MAX_OFFERS = 512
 _PAUSE_PER_FEED = 0.0005
 
 
@@ -21,7 +25,16 @@ class Feed:
         self.device_id, self.session = device_id, session
         self.reason = ""
         """Why it ended."""
-        self._ended = trio.Event()
+        self.offers: dict[str, Offer] = {}
+        """Those not yet sent: the latest for each session."""
+        self.is_called = False
+        self.sleep, self._ended = trio.CancelScope(), trio.Event()
+
+    def offer(self, offer: Offer) -> None:
+        self.offers[offer.session_id] = offer
+        if len(self.offers) > MAX_OFFERS:
+            del self.offers[next(iter(self.offers))]
+        self.sleep.cancel()
 
     def end(self, reason: str) -> None:
         self.reason = self.reason or reason
@@ -67,6 +80,17 @@ class Feeds:
             if not feeds:
                 del self._by_device[device_id]
 
+    def offer(self, device_id: int, offer: Offer) -> None:
+        for feed in self._by_device.get(device_id, ()):
+            feed.offer(offer)
+
+    def call(self, device_id: int) -> bool:
+        """Ask a device to join the SBRP relay. Returns whether it can hear."""
+        for feed in self._by_device.get(device_id, ()):
+            feed.is_called = True
+            feed.sleep.cancel()
+        return device_id in self._by_device
+
     def end_device(self, device_id: int, reason: str) -> None:
         for feed in self._by_device.get(device_id, ()):
             feed.end(reason)
@@ -109,6 +133,11 @@ class Feeds:
         seen = None
         while not feed.reason and (device := self._devices.get(feed.device_id)):
             news, update, seen = self._news, self._maps.since(device, seen), self._maps.version
-            for part in in_parts(update) if update else ():
+            notice = Update(offers=list(feed.offers.values()), call=feed.is_called)
+            feed.offers, feed.is_called, feed.sleep = {}, False, trio.CancelScope()
+            for part in in_parts(update) if update else ():  # first, as an offer may be from a newcomer
                 await send(part)
-            await news.wait()
+            if notice.offers or notice.call:
+                await send(msgspec.json.encode(notice).decode())
+            with feed.sleep:
+                await news.wait()

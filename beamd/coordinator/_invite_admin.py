@@ -51,6 +51,9 @@ class InviteAdmin:
 
     async def create(self, request: CreateInvite) -> IssuedInvite:
         def issue(db: Database) -> tuple[Invite, InviteReport]:
+            if request.role:
+                terms = Terms(OWNER_ID, OWNER_ID, role=request.role)
+                return self._issue(db, terms, request.uses, request.seconds, ADMIN)
             name = None if request.name is None else normalise_name(request.name, "device")
             if name:
                 refuse_taken_name(db, name)

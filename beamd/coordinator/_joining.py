@@ -84,7 +84,7 @@ class Joining:
 
     def _vet(self, db: Database, wish: Application) -> None:
         known = read_identity(db, wish.wavry_id)
-        if known and (known.device_id or not wish.invite):
+        if known and (known.device_id or known.role or not wish.invite):
             raise RefusedError("this identity is registered already; log in instead", registered=True)
         if not wish.invite and self._reconciler.settings.server.registration != "open":
             raise RefusedError("registration needs an invite; ask the admin or a member for one", "forbidden")

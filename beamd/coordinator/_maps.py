@@ -17,7 +17,7 @@ from beamd.coordinator._box import Box
 from beamd.coordinator._policy_file import labels_of
 from beamd.identity._devices import Device
 from beamd.wire._keys import encode_key
-from beamd.wire._network import Peer, Place
+from beamd.wire._network import Machine, Peer, Place
 
 MAX_LOG = 4096
 _PEERS_PER_MESSAGE = 500
@@ -57,7 +57,7 @@ def in_parts(update: EncodedUpdate) -> Iterator[str]:
 
 class Maps:
     def __init__(self, access: Access, box: Box, settings: Settings) -> None:
-        self.version = 0
+        self.version, self.box_sbrp_key = 0, ""
         self._log: deque[_Change] = deque(maxlen=MAX_LOG)
         self._entries: dict[int, _Entry] = {}
         self._access, self._box, self._settings = access, box, settings
@@ -67,6 +67,9 @@ class Maps:
             return None
         address6 = str(device.address6) if device.address6 else None
         peer = Peer(device.name, str(device.address), address6, self._access.named_source_of(device))
+        if device.wavry_id and device.sbrp_key:
+            routes = list(map(str, device.routes))
+            peer.machine = Machine(device.wavry_id, encode_key(device.tunnel_key), device.sbrp_key, routes)
         labels = self._access.policy.labels & labels_of(device)
         return _Entry(device.name, self._access.roles(device), msgspec.Raw(msgspec.json.encode(peer)), labels)
 
@@ -102,6 +105,7 @@ class Maps:
             routes=list(map(str, device.routes)),
             inbound=list(access.inbound(device)),
             internet=access.reaches_internet(device),
+            box_sbrp_key=self.box_sbrp_key if device.sbrp_key else None,
         )
 
     def whole(self, viewer: Device) -> EncodedUpdate:

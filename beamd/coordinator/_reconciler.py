@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import trio
 from sqlite_utils import Database
@@ -58,6 +58,10 @@ class Reconciler:
         self.resolver = Resolver()
         self.problem: str | None = None
         """Why the last pass failed."""
+        self.on_access_change: list[Callable[[Collection[int] | None], None]] = []
+        """Each is called with the devices whose rights may have changed, or with None for all."""
+        self._ids_by_name: dict[str, int] = {}
+        self._ids_by_wavry_id: dict[str | None, int] = {}
         self._store, self._files, self._interface = store, files, interface
         self._table = Table(TABLE)
         self._forwarding = Forwarding(files.directory / "forwarding.json", interface.name)
@@ -69,6 +73,12 @@ class Reconciler:
     @property
     def problems(self) -> list[str]:
         return list(filter(None, (self.problem, self.resolver.problem)))
+
+    def device_named(self, name: str) -> Device | None:
+        return self.devices.get(self._ids_by_name.get(name, 0))
+
+    def device_with_id(self, wavry_id: str) -> Device | None:
+        return self.devices.get(self._ids_by_wavry_id.get(wavry_id, 0))
 
     def has_tunnel(self, device_id: int) -> bool:
         return device_id in self.devices and self.devices[device_id].tunnel_key is not None
@@ -187,11 +197,14 @@ class Reconciler:
         for was in old.values():
             now = new.get(was.id)
             self.resolver.names.set(was.name, ())
+            self._ids_by_name.pop(was.name, None)
+            self._ids_by_wavry_id.pop(was.wavry_id, None)
             if was.tunnel_key and was.tunnel_key != (now and now.tunnel_key):
                 self.tunnels.remove(was.tunnel_key)
             if now is None or now.banned:
                 self.feeds.end_device(was.id, "user_banned" if now else "token_revoked")
         for device in found:
+            self._ids_by_name[device.name] = self._ids_by_wavry_id[device.wavry_id] = device.id
             if key := device.tunnel_key:
                 self.tunnels.match(device, key)
                 self.resolver.names.set(device.name, device.addresses)
@@ -201,7 +214,7 @@ class Reconciler:
         def routes(devices: dict[int, Device]) -> dict[int, object]:
             return {device.id: device.routes for device in devices.values() if device.routes}
 
-        if afresh or routes(old) != routes(new):
+        if afresh := afresh or routes(old) != routes(new):
             devices = self.devices.values()
             self.access = Access(self.policy, self.box, self.settings.wireguard.lan_networks, devices)
             self.maps.rebuild(self.access, self.box, self.settings, devices)
@@ -210,6 +223,8 @@ class Reconciler:
             self._host_stale |= any(map(self.access.mentions, (*old.values(), *new.values())))
             urgent = sum(self.maps.set(device_id, new.get(device_id)) for device_id in old | new) > 0
         self.feeds.announce(urgent=urgent)
+        for review in self.on_access_change:
+            review(None if afresh else old | new)
 
     async def _match_host(self) -> None:
         settings, box, access, devices = (

@@ -13,6 +13,7 @@ from beamd.coordinator._invite_admin import InviteAdmin
 from beamd.coordinator._joining import Joining
 from beamd.coordinator._member_admin import MemberAdmin
 from beamd.coordinator._reconciler import Reconciler
+from beamd.coordinator._relaying import Relaying
 from beamd.coordinator._route_admin import RouteAdmin
 from beamd.identity._audit import Sightings
 from beamd.identity._invites import count_open
@@ -22,6 +23,7 @@ from beamd.identity._secrets import Credentials, Secrets
 from beamd.identity._sessions import Sessions, forget_old_revocations
 from beamd.store._database import Store
 from beamd.wire._base64 import encode_bytes
+from beamd.wire._sbrp_api import derive_sbrp_seed
 from beamd.wire._signing import verify_key_of
 from beamd.wire._trust import PublishedKey, PublishedKeys, SignedTrust, Trust
 from beamd.wire._wavry import Stats
@@ -51,7 +53,9 @@ class Services:
         self.members = MemberAdmin(store, reconciler)
         self.routes = RouteAdmin(store, reconciler)
         self.invites = InviteAdmin(store, files, self.keyring, reconciler, self._root_key)
-        self.bans = BanAdmin(store, reconciler, self.upkeep_soon)
+        self.bans = BanAdmin(store, reconciler, self._bans_changed)
+        self.relaying = Relaying(store, reconciler, self.keyring, root_seed)
+        reconciler.maps.box_sbrp_key = encode_bytes(verify_key_of(derive_sbrp_seed(root_seed)))
 
     @property
     def uptime(self) -> float:
@@ -77,24 +81,44 @@ class Services:
     async def stats(self) -> Stats:
         users, members, bans, invites = await self.store.read(
             lambda db: [
-                *(db.table(name).count for name in ("identity", "member", "ban")),
+                db.table("identity").count - db.table("satellite").count,
+                *(db.table(name).count for name in ("member", "ban")),
                 count_open(db, time.time()),
             ]
         )
         devices = self.reconciler.devices.values()
         online = sum(map(self.reconciler.tunnels.is_online, devices))
+        relaying = self.relaying
         return Stats(
-            users, members, len(devices), online, len(self.reconciler.feeds), invites, bans, int(self.uptime)
+            *(
+                users,
+                members,
+                len(devices),
+                online,
+                len(self.reconciler.feeds),
+                invites,
+                bans,
+                int(self.uptime),
+            ),
+            relays=sum(map(relaying.pool.is_healthy, relaying.pool.relays.values())),
+            sessions=len(relaying.matchmaker.meetings),
+            sbrp_connections=relaying.switchboard.connections,
         )
+
+    async def _bans_changed(self) -> None:
+        self.upkeep_soon()
+        await self.relaying.relays.match_database()
 
     def upkeep_soon(self) -> None:
         """Call after a change to keys or bans."""
         self.reconciler.feeds.end_unless_signed_by({key.id for key in self.keyring.usable(SESSION)})
+        self.relaying.keys_changed()
         self._sleep.set()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.sightings.run)
+            nursery.start_soon(self.relaying.run)
             nursery.start_soon(self._keep_up)
 
     async def _keep_up(self) -> None:

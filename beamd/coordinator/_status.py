@@ -7,14 +7,13 @@ import trio
 
 from beamd import __version__
 from beamd.coordinator._public_host import find_public_host
-from beamd.coordinator._reconciler import Reconciler
+from beamd.coordinator._services import Services
 from beamd.wire._keys import encode_key
 from beamd.wire._reports import StatusReport
 
 
-async def report_status(
-    reconciler: Reconciler, config: Path | None, uptime: float, problems: list[str]
-) -> StatusReport:
+async def report_status(services: Services, config: Path | None, problems: list[str]) -> StatusReport:
+    reconciler, relaying = services.reconciler, services.relaying
     settings, box, tunnels = reconciler.settings, reconciler.box, reconciler.tunnels
     public_host = await trio.to_thread.run_sync(find_public_host, settings)
     wireguard = tunnels.interface.device
@@ -22,7 +21,7 @@ async def report_status(
     leads = [peer.clock_lead for peer in wireguard.peers.values() if peer.clock_lead is not None]
     return StatusReport(
         version=__version__,
-        uptime_seconds=int(uptime),
+        uptime_seconds=int(services.uptime),
         config=str(config) if config else None,
         interface=tunnels.interface.name,
         addresses=list(map(str, box.addresses)),
@@ -37,4 +36,7 @@ async def report_status(
         sent_bytes=counters["sent_bytes"],
         device_clock_lead_seconds=round(statistics.median_low(leads)) if leads else None,
         problems=problems,
+        relay_port=settings.relay.port if relaying.udp else None,
+        relay_sessions=len(relaying.udp.gate.sessions) if relaying.udp else 0,
+        sbrp_connections=relaying.switchboard.connections,
     )

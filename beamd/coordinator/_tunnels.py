@@ -6,8 +6,10 @@ from ipaddress import ip_address, ip_network
 
 from beamd._times import format_time
 from beamd.identity._devices import Contact, Device
+from beamd.native import _engine
 from beamd.wireguard._constants import NO_KEY, REJECT_AFTER_TIME
-from beamd.wireguard._interface import Interface, now
+from beamd.wireguard._interface import Interface
+from beamd.wireguard._loop import now
 from beamd.wireguard._path import Path
 from beamd.wireguard._peer import Peer
 
@@ -23,16 +25,18 @@ def _last_path(contact: Contact) -> Path | None:
 class Tunnels:
     def __init__(self, interface: Interface) -> None:
         self.interface = interface
-        self.on_news: Callable[[int], None] = lambda device_id: None
-        """Called when a device has moved or finished a handshake."""
+        self.on_news: list[Callable[[int], None]] = []
+        """Each is called when a device has moved or finished a handshake."""
         self._wireguard = interface.device
+        self._wireguard.engine.hear(_engine.HEAR_WIREGUARD | _engine.HEAR_PROBES)
         self._wireguard.protocol.on_peer_news = self._pass_on_news
         # By public key: the device's id, its peer, and the contact from before that peer's time.
         self._known: dict[bytes, tuple[int, Peer, Contact]] = {}
 
     def _pass_on_news(self, peer: Peer) -> None:
         if known := self._known.get(peer.public_key):
-            self.on_news(known[0])
+            for listener in self.on_news:
+                listener(known[0])
 
     def match(self, device: Device, key: bytes) -> None:
         wireguard = self._wireguard
@@ -64,6 +68,8 @@ class Tunnels:
             return device.contact
         traffic = self._wireguard.protocol.traffic(peer)
         path = Path(*traffic.path) if traffic.path else None
+        if path and path.is_pipe:  # which has no address, so the last that it had by UDP stands
+            path = _last_path(device.contact)
         return Contact(
             endpoint=path.endpoint if path else None,
             dialled_address=str(ip_address(path.source)) if path and path.source else None,

@@ -129,6 +129,19 @@ def find_uplink(*, ignoring: str) -> Uplink | None:
     return next((Uplink(names[index], address) for _, index, address in candidates), None)
 
 
+def own_addresses(*, ignoring: str) -> list[_Address]:
+    """Those of global scope on any interface but one, IPv4 first."""
+    with _netlink("read the addresses") as netlink:
+        names = dict(socket.if_nameindex())
+        return [
+            _address_of(message)
+            for message in sorted(netlink.addr("dump"), key=lambda each: each["family"])
+            if message["scope"] == _SCOPE_GLOBAL
+            and not message["flags"] & _IFA_F_DEPRECATED
+            and names.get(message["index"], ignoring) != ignoring
+        ]
+
+
 def link_kinds() -> dict[str, str | None]:
     """Each interface's kind, such as "bridge"; None for hardware."""
     with _netlink("read the interfaces") as netlink:

@@ -27,7 +27,10 @@ class _Pending(NamedTuple, Generic[_T]):
 
 
 class Challenges(Generic[_T]):
-    """Each is tied to the request that asked for it, so a signature approves that request alone."""
+    """Each is tied to the request that asked for it, so a signature approves that request alone.
+
+    An id may end in @ and more, to have places of its own.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -64,7 +67,7 @@ class Challenges(Generic[_T]):
 
     def take(self, wavry_id: str, signature: bytes, now: float) -> _T | None:
         """The request whose challenge was signed. A wrong signature spends nothing."""
-        key = decode_bytes(wavry_id, "wavry_id")
+        key = decode_bytes(wavry_id.partition("@")[0], "wavry_id")
         for pending in reversed(self._live(wavry_id, now)):
             if verifies(key, pending.challenge, signature):
                 self._forget(wavry_id, pending)

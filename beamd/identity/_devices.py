@@ -46,6 +46,8 @@ class Device(msgspec.Struct, frozen=True, kw_only=True):
     contact: Contact = Contact()
     wavry_id: str | None = None
     """None for a stock client."""
+    sbrp_key: str | None = None
+    """Set for a machine that finds its own paths to others like it."""
     banned: bool = False
     invite_id: str | None = None
     id: int = 0
@@ -170,6 +172,7 @@ def _from_row(row: dict[str, Any], files: Secrets) -> Device:
         keepalive_seconds=row["keepalive_seconds"],
         contact=msgspec.convert(row, Contact) if row["device_id"] else Contact(),
         wavry_id=row["wavry_id"],
+        sbrp_key=row["sbrp_key"],
         banned=bool(row["banned"]),
         invite_id=row["invite_id"],
         created_at=row["created_at"],

@@ -1,4 +1,4 @@
-"""Ed25519 identities. Each is a device's, or a guest's: one who registered openly, and has no network."""
+"""Ed25519 identities: a device's, a satellite's, or a guest's, who registered openly and has no network."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from beamd._errors import RefusedError
 from beamd.identity._bans import refuse_if_banned
 
 MAX_GUESTS = 65536
+_IS_GUEST = "device_id IS NULL AND wavry_id NOT IN (SELECT wavry_id FROM satellite)"
 
 
 class Identity(NamedTuple):
@@ -16,23 +17,25 @@ class Identity(NamedTuple):
     device_id: int | None
     device_name: str | None
     member_id: int | None
+    role: str | None = None
+    """A satellite's."""
 
     @property
     def label(self) -> str:
         """Its name in the audit log, where a device cannot pass for the admin."""
-        return f"device:{self.device_name}" if self.device_name else f"guest:{self.wavry_id}"
+        return f"device:{self.device_name}" if self.device_name else f"{self.role or 'guest'}:{self.wavry_id}"
 
 
 def read_identity(db: Database, wavry_id: str) -> Identity | None:
     """Raises if it is banned, whether or not it is registered."""
     row = db.execute(
-        "SELECT token_tag, device_id, device.name, member_id, public_key, member.name FROM identity"
+        "SELECT token_tag, device_id, device.name, member_id, role, public_key, member.name FROM identity"
         " LEFT JOIN device ON device.id = device_id LEFT JOIN member ON member.id = member_id"
-        " WHERE wavry_id = ?",
+        " LEFT JOIN satellite USING (wavry_id) WHERE wavry_id = ?",
         [wavry_id],
     ).fetchone()
-    refuse_if_banned(db, wavry_id, *(row[4:] if row else (None, None)))
-    return Identity(wavry_id, *row[:4]) if row else None
+    refuse_if_banned(db, wavry_id, *(row[5:] if row else (None, None)))
+    return Identity(wavry_id, *row[:5]) if row else None
 
 
 def require_identity(db: Database, wavry_id: str) -> Identity:
@@ -46,9 +49,9 @@ def require_identity(db: Database, wavry_id: str) -> Identity:
 def save_identity(db: Database, wavry_id: str, display_name: str, device_id: int | None) -> Identity:
     """A guest who comes back with an invite becomes that device. One who is pushed out loses nothing
     but their tokens, whereas a table that only filled up would close the door for good."""
-    if device_id is None and db.table("identity").count_where("device_id IS NULL") >= MAX_GUESTS:
+    if device_id is None and db.table("identity").count_where(_IS_GUEST) >= MAX_GUESTS:
         db.execute(
-            "DELETE FROM identity WHERE rowid = (SELECT min(rowid) FROM identity WHERE device_id IS NULL)"
+            f"DELETE FROM identity WHERE rowid = (SELECT min(rowid) FROM identity WHERE {_IS_GUEST})"  # noqa: S608
         )
     db.execute(
         "INSERT INTO identity (wavry_id, display_name, device_id) VALUES (?1, ?2, ?3)"

@@ -36,6 +36,8 @@ class Terms(NamedTuple):
     """The device that made it from its member's allowance. None for the admin."""
     device_name: str | None = None
     groups: tuple[str, ...] = ()
+    role: str | None = None
+    """None if it admits devices."""
 
 
 def _digest(code: bytes) -> str:
@@ -70,6 +72,7 @@ def read_invites(
             row["created_at"],
             row["expires_at"],
             row["maker"],
+            row["role"],
         )
         for row in db.query(f"SELECT * FROM invites WHERE {where}", {"only": only, "by": by})  # noqa: S608 - fixed text
     ]
@@ -153,16 +156,16 @@ def issue_invite(
     invite = Invite.signed(key.secret, os.urandom(CODE_SIZE), format_time(now), format_time(now + lifetime))
     db.execute(
         "INSERT INTO invite (id, code_digest, sealed_text, key_id, inviter_id, member_id, maker_id,"
-        " device_name, group_names, uses, created_at, expires_at)"
-        " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        " device_name, group_names, uses, created_at, expires_at, role)"
+        " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [
             *(invite_id, _digest(invite.code), files.seal(invite.text.encode(), invite_id.encode()), key.id),
             *(terms.inviter_id, terms.member_id, terms.maker_id, terms.device_name, " ".join(terms.groups)),
-            *(uses, invite.issued_at, invite.expires_at),
+            *(uses, invite.issued_at, invite.expires_at, terms.role),
         ],
     )
     report = find_invite(db, invite_id, now)
-    details = f"{uses} use(s) for {report.member or 'new members'}, until {report.expires_at}"
+    details = f"{uses} use(s) for {terms.role or report.member or 'new members'}, until {report.expires_at}"
     (record_routine if terms.maker_id else record)(db, "invite_created", actor, invite_id, details)
     return invite, report
 
@@ -189,8 +192,10 @@ def _refuse_banned(db: Database, terms: Terms) -> None:
             )
 
 
-def check_invite(db: Database, keyring: Keyring, invite: Invite, now: float) -> tuple[str, Terms]:
-    """The id and terms of an invite that could be used now. Spends nothing."""
+def check_invite(
+    db: Database, keyring: Keyring, invite: Invite, now: float, role: str | None = None
+) -> tuple[str, Terms]:
+    """The id and terms of an invite that could be used now, for that role. Spends nothing."""
 
     def refusal(cause: str, state: str) -> RefusedError:
         return RefusedError(f"the invite {cause}; ask for a new one", "forbidden", invite=state)
@@ -210,16 +215,25 @@ def check_invite(db: Database, keyring: Keyring, invite: Invite, now: float) -> 
         (k.id, k.public_key) for k in keyring.usable(INVITE)
     ):
         raise refusal("was not signed by a key that is in use", "unknown")
+    if row["role"] != role:
+        command = "beamd attach" if row["role"] else "beam join"
+        raise RefusedError(
+            f"the invite is for a {row['role'] or 'device'}; use it with `{command}`, or ask for another",
+            "forbidden",
+            invite="other_role",
+        )
     groups = tuple(row["group_names"].split())
-    terms = Terms(row["inviter_id"], row["member_id"], row["maker_id"], row["device_name"], groups)
+    terms = Terms(row["inviter_id"], row["member_id"], row["maker_id"], row["device_name"], groups, role)
     _refuse_banned(db, terms)
     if terms.maker_id and not db.table("member").get(terms.inviter_id)["allowance"]:
         raise refusal("is beyond its maker's allowance", "suspended")
     return invite_id, terms
 
 
-def spend_invite(db: Database, keyring: Keyring, invite: Invite, now: float) -> tuple[str, Terms]:
-    invite_id, terms = check_invite(db, keyring, invite, now)
+def spend_invite(
+    db: Database, keyring: Keyring, invite: Invite, now: float, role: str | None = None
+) -> tuple[str, Terms]:
+    invite_id, terms = check_invite(db, keyring, invite, now, role)
     db.execute("UPDATE invite SET used = used + 1 WHERE id = ?", [invite_id])
     if terms.maker_id:
         db.execute("UPDATE member SET allowance = allowance - 1 WHERE id = ?", [terms.inviter_id])

@@ -17,7 +17,7 @@ from beamd.wire._base64 import encode_bytes
 from beamd.wire._reports import KeyReport
 from beamd.wire._signing import verify_key_of
 
-SESSION, INVITE = "session", "invite"
+SESSION, INVITE, LEASE, SBRP = "session", "invite", "lease", "sbrp"
 MAX_KEYS_PER_PURPOSE = 16
 _DAY = 86400
 _MAX_GRACE = 366 * _DAY
@@ -33,6 +33,8 @@ class _Purpose(NamedTuple):
 _PURPOSES = {
     SESSION: _Purpose(signs=False, rotates_after=90 * _DAY, least_grace=3600),
     INVITE: _Purpose(signs=True, rotates_after=365 * _DAY, least_grace=0),
+    LEASE: _Purpose(signs=True, rotates_after=90 * _DAY, least_grace=3600),
+    SBRP: _Purpose(signs=True, rotates_after=90 * _DAY, least_grace=3600),
 }
 
 
@@ -162,7 +164,7 @@ class Keyring:
     async def rotate(self, purpose: str, grace: int | None) -> None:
         """Without a `grace`, the old key lasts as long as anything that it signed."""
         if purpose not in _PURPOSES:
-            raise RefusedError(f"no key has the purpose {purpose[:40]!r}; give {' or '.join(_PURPOSES)}")
+            raise RefusedError(f"no key has the purpose {purpose[:40]!r}; give one of {', '.join(_PURPOSES)}")
         if grace is not None and not 0 <= grace <= _MAX_GRACE:
             raise RefusedError("that grace is too long; give at most 366d")
         if grace != 0 and len(self.usable(purpose)) >= MAX_KEYS_PER_PURPOSE:

@@ -70,7 +70,7 @@ class Sessions:
 
     def begin(self, identity: Identity | None) -> SessionToken:
         """A device's session never confers admin, so that scope has a subject of its own."""
-        subject, scope = (identity.wavry_id, "user") if identity else (ADMIN, "admin")
+        subject, scope = (identity.wavry_id, identity.role or "user") if identity else (ADMIN, "admin")
         now, tag = int(self._clock()), identity.token_tag if identity else self._admin_tag()
         token_id, chain_id = str(uuid.uuid4()), str(uuid.uuid4())
         return self._seal(Claims(subject, now, now + LIFETIME, token_id, (scope,), chain_id, now, tag))

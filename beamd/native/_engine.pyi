@@ -2,8 +2,8 @@
 
 from typing import TypeAlias, final
 
-# Host, port, IPv6 scope, and our own address (empty: the kernel chooses). Addresses are packed.
-_Path: TypeAlias = tuple[bytes, int, int, bytes]
+# Host, port, IPv6 scope, our own address (empty: the kernel chooses), and a lane's key (empty: none).
+_Path: TypeAlias = tuple[bytes, int, int, bytes, bytes]
 # The fields of beamd.wireguard._session.SessionKeys.
 _Keys: TypeAlias = tuple[int, int, bytes, bytes, bool, float, float, float, int, int]
 
@@ -15,6 +15,14 @@ PEER_WANTS_HANDSHAKE: int
 PEER_CONFIRMED: int
 PEER_ACTIVE: int
 PEER_ROAMED: int
+PEER_IN_USE: int
+REPLAY_WINDOW: int
+HEAR_WIREGUARD: int
+HEAR_PROBES: int
+HEAR_RELAY: int
+PROBE_PING: int
+PROBE_CLAIM: int
+PROBE_PONG: int
 
 @final
 class Engine:
@@ -42,6 +50,9 @@ class Engine:
     def set_mtu(self, mtu: int, /) -> None:
         """Set the size that padding never exceeds."""
 
+    def hear(self, hearing: int, /) -> None:
+        """Choose what is taken from the network. At first that is HEAR_WIREGUARD alone."""
+
     def add_peer(self, peer: int, /) -> None: ...
     def remove_peer(self, peer: int, /) -> None:
         """Destroy a peer that has no allowed IPs left, with its keys and held packets."""
@@ -49,6 +60,15 @@ class Engine:
     def allow(self, peer: int, address: bytes, bits: int, /) -> None: ...
     def disallow(self, peer: int, address: bytes, bits: int, /) -> None: ...
     def set_path(self, peer: int, path: _Path | None, /) -> None: ...
+    def steer(self, peer: int, steered: bool, /) -> None:
+        """A steered peer does not roam, and its probes are passed up."""
+
+    def send_probe(self, peer: int, path: _Path, kind: int, token: int, now: float, /) -> None:
+        """Send it in the peer's session, or ask for a handshake if no key can."""
+
+    def last_used(self, peer: int, quiet_since: float, /) -> float:
+        """When an IP packet last passed. If not after `quiet_since`, arrange PEER_IN_USE for the next."""
+
     def unpin_source(self, peer: int, /) -> None:
         """Let the kernel choose our address again."""
 
@@ -64,7 +84,7 @@ class Engine:
     def send_to_peer(self, peer: int, message: bytes, now: float, /) -> None: ...
     def send_to(self, path: _Path, message: bytes, /) -> None: ...
     def note_received(self, peer: int, path: _Path, size: int, now: float, /) -> None:
-        """Record an authentic handshake message, and roam to where it came from."""
+        """Record an authentic handshake message, and roam to where it came from unless steered."""
 
     def stop_awaiting(self, peer: int, /) -> None:
         """Forget that sent data has gone unanswered."""
@@ -75,8 +95,35 @@ class Engine:
     def traffic(self, peer: int, /) -> tuple[_Path | None, int, int, float, float, float, float]:
         """The fields of beamd.wireguard._timers.Traffic."""
 
+    def open_leg(self, session: bytes, /) -> None:
+        """Wrap and unwrap the FORWARD datagrams of a relayed session."""
+
+    def open_pipe(self, key: bytes, doorbell: int, /) -> None:
+        """Gather the messages for this lane. The eventfd is readable while a batch waits."""
+
+    def take_batch(self, key: bytes, /) -> bytes:
+        """Empty if none waits."""
+
+    def give_batch(self, path: _Path, batch: bytes, now: float, /) -> None: ...
+    def set_bridge(self, session: bytes, ends_at: float, soft: float, hard: float, window: int, /) -> None:
+        """Begin or renew the forwarding of a session. Rates are in bytes a second, each way."""
+
+    def bind_side(self, session: bytes, role: int, path: _Path, /) -> None:
+        """The side keeps its sequence window."""
+
+    def bridge_use(self, session: bytes, /) -> tuple[float, bool]:
+        """When it last forwarded, or 0, and whether it has been over its soft rate."""
+
+    def close_lane(self, key: bytes, /) -> None: ...
     def counters(self) -> dict[str, int]: ...
     def take_events(
         self,
-    ) -> tuple[list[tuple[int, int]], list[tuple[int, int]], list[tuple[bytes, _Path]], int]:
-        """(notice, errno) pairs, (peer, flags) pairs, handshake messages, and the queue's depth."""
+    ) -> tuple[
+        list[tuple[int, int]],
+        list[tuple[int, int]],
+        list[tuple[bytes, _Path]],
+        list[tuple[int, int, int, _Path]],
+        int,
+    ]:
+        """(notice, errno) pairs, (peer, flags) pairs, handshake and lease messages, probes as (peer, kind,
+        token, path), and the depth of the messages' queue."""

@@ -32,6 +32,7 @@ enum {
 
 ACCESSORS(be16, uint16_t, be16toh, htobe16)
 ACCESSORS(be32, uint32_t, be32toh, htobe32)
+ACCESSORS(be64, uint64_t, be64toh, htobe64)
 ACCESSORS(le32, uint32_t, le32toh, htole32)
 ACCESSORS(le64, uint64_t, le64toh, htole64)
 

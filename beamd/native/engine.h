@@ -12,17 +12,21 @@
 
 #include "aead.h"
 #include "allowed_ips.h"
+#include "lanes.h"
 #include "replay.h"
 
 enum {
     DATA_TYPE = 4, DATA_INDEX = 4, DATA_COUNTER = 8, DATA_HEADER = 16,
     DATA_OVERHEAD = DATA_HEADER + TAG_SIZE,
-    MAX_HANDSHAKE = 148,
+    PROBE_SIZE = 16,
+    MAX_MESSAGE = 1500, /* of what is passed up, and of what a relay takes */
     MAX_DATAGRAM = 65507,
 
     MAX_PEERS = 65536,
     INDEX_BUCKETS = 16384,
     HANDSHAKE_QUEUE = 1024,
+    PROBE_QUEUE = 512,
+    PROBES_PER_PEER = 32,
     EVENT_BATCH = 32,
     SOURCE_BUCKETS = 4096,
     HELD_PER_PEER = 128,
@@ -46,22 +50,23 @@ enum {
     X(HELD_DROPPED, "held_dropped") X(HANDSHAKE_DROPPED, "handshake_dropped")                \
     X(SEND_FAILED, "send_failed") X(TUN_WRITE_FAILED, "tun_write_failed")                    \
     X(JOINED_WRITES, "joined_writes") X(SEGMENTED_SENDS, "segmented_sends")                  \
-    X(RECEIVED_BYTES, "received_bytes") X(SENT_BYTES, "sent_bytes")
+    X(RECEIVED_BYTES, "received_bytes") X(SENT_BYTES, "sent_bytes")                          \
+    X(RELAY_FORWARDED, "relay_forwarded") X(RELAY_FORWARDED_BYTES, "relay_forwarded_bytes")  \
+    X(RELAY_UNBOUND, "relay_unbound") X(RELAY_OUT_OF_WINDOW, "relay_out_of_window")          \
+    X(RELAY_OVER_RATE, "relay_over_rate")
 #define AS_ENUM(symbol, name) COUNT_##symbol,
 enum counter { COUNTERS(AS_ENUM) COUNTER_COUNT };
 
 enum notice { NOTICE_TUN_LOST, NOTICE_TUN_OFFLOAD_REFUSED, NOTICE_UDP_OFFLOAD_REFUSED, NOTICE_COUNT };
 
-enum peer_event { PEER_WANTS_HANDSHAKE = 1, PEER_CONFIRMED = 2, PEER_ACTIVE = 4, PEER_ROAMED = 8 };
+enum peer_event { PEER_WANTS_HANDSHAKE = 1, PEER_CONFIRMED = 2, PEER_ACTIVE = 4, PEER_ROAMED = 8, PEER_IN_USE = 16 };
 
-/* Where a peer is, and which of our addresses it dialled. Has no padding, so memcmp works. */
-struct path {
-    uint8_t host[16];
-    uint8_t source[16]; /* all zero: the kernel chooses */
-    uint32_t scope;
-    uint16_t port;
-    uint16_t address_size; /* 4, 16, or 0 for no path */
-};
+/* What the loop takes from the network. */
+enum hearing { HEAR_WIREGUARD = 1, HEAR_PROBES = 2, HEAR_RELAY = 4 };
+
+/* A probe is a data message whose content starts with one of these, as no IP packet does. The loop
+ * answers a ping by the path that it came. A claim is a ping by the path that its sender uses. */
+enum probe_kind { PROBE_PING = 1, PROBE_CLAIM = 2, PROBE_PONG = 3 };
 
 /* Python sets a session's limits; the loop only compares against them. */
 struct session_keys {
@@ -88,7 +93,9 @@ struct held_packet {
 struct peer {
     unsigned id;
     unsigned prefixes; /* how many allowed-IPs entries point here */
-    struct path path;
+    struct target target;
+    bool steered; /* Python chooses its path, so it does not roam, and its probes are passed up */
+    unsigned queued_probes;
     struct keypair *current, *previous, *next;
     struct held_packet *first_held, *last_held;
     unsigned held;
@@ -97,7 +104,8 @@ struct peer {
     bool listed; /* on the list that starts at first_with_events */
     struct peer *next_with_events;
     bool watched; /* raise PEER_ACTIVE at the next packet */
-    double may_ask_at, segment_from;
+    bool use_watched; /* raise PEER_IN_USE at the next IP packet */
+    double may_ask_at, last_used;
 
     uint64_t received_bytes, sent_bytes;
     double last_sent, last_received;
@@ -108,7 +116,13 @@ struct peer {
 struct handshake_message {
     struct path path;
     size_t size;
-    uint8_t data[MAX_HANDSHAKE];
+    uint8_t data[MAX_MESSAGE];
+};
+
+struct probe {
+    unsigned peer_id; /* MAX_PEERS once the peer is gone */
+    struct path path;
+    uint8_t data[PROBE_SIZE];
 };
 
 /* What Python takes in one call; few enough that it stays responsive in a flood. */
@@ -118,7 +132,8 @@ struct event_batch {
         unsigned id, events;
     } peers[EVENT_BATCH];
     struct handshake_message handshakes[EVENT_BATCH];
-    unsigned peer_count, handshake_count, backlog;
+    struct probe probes[EVENT_BATCH];
+    unsigned peer_count, handshake_count, probe_count, backlog;
 };
 
 /* Consecutive TCP segments, still in the receive buffers, that await one write. */
@@ -128,9 +143,9 @@ struct flow {
     size_t headers, size;
 };
 
-/* Consecutive datagrams for one peer, all of `segment_size` but perhaps the last. */
+/* Consecutive datagrams for one target, all of `segment_size` but perhaps the last. */
 struct train {
-    struct peer *peer;
+    struct target *target;
     uint8_t *data;
     size_t size, segment_size;
 };
@@ -140,6 +155,7 @@ struct engine {
     int poller, wake_loop, wake_python; /* ours */
     int tun, udp4, udp6;                /* lent by Python; -1 when absent */
     bool offload, stopping, python_woken;
+    unsigned hearing;
     size_t mtu;
     double now, coalesce_from;
     struct aead sealer, opener;
@@ -150,11 +166,15 @@ struct engine {
     struct peer *peers[MAX_PEERS];
     struct keypair *by_index[INDEX_BUCKETS];
     size_t held_bytes;
+    struct lane *lanes[LANE_BUCKETS];
+    unsigned lane_count, batch_count;
 
     int notices[NOTICE_COUNT]; /* an errno each, or 0 */
     struct peer *first_with_events, *last_with_events;
     struct handshake_message handshakes[HANDSHAKE_QUEUE];
     unsigned first_handshake, handshake_count;
+    struct probe probes[PROBE_QUEUE];
+    unsigned first_probe, probe_count;
     uint64_t source_salt;
     uint16_t queued_by_source[SOURCE_BUCKETS];
 
@@ -167,11 +187,6 @@ struct engine {
     uint8_t tun_buffer[MAX_PACKET + IP6_HEADER + 1];
     uint8_t receive_buffers[RECEIVE_BATCH][MAX_PACKET + 1];
 };
-
-static inline bool path_has_source(const struct path *path)
-{
-    return load_le64(path->source) || load_le64(path->source + 8);
-}
 
 static inline struct prefix **allowed_root(struct engine *engine, size_t address_size)
 {
@@ -209,16 +224,35 @@ void events_raise(struct engine *engine, struct peer *peer, enum peer_event even
 void events_ask_for_handshake(struct engine *engine, struct peer *peer);
 void events_forget_peer(struct engine *engine, struct peer *peer);
 void events_queue_handshake(struct engine *engine, const struct path *from, const uint8_t *data, size_t size);
+void events_queue_probe(struct engine *engine, struct peer *peer, const struct path *from, const uint8_t *data);
 void events_take(struct engine *engine, struct event_batch *batch);
 
 /* outbound.c */
 void outbound_read_tun(struct engine *engine);
 void outbound_keepalive(struct engine *engine, struct peer *peer);
+void outbound_probe(struct engine *engine, struct peer *peer, struct path path, const uint8_t *probe);
 void outbound_first_message(struct engine *engine, struct peer *peer);
 void outbound_release_held(struct engine *engine, struct peer *peer);
 
 /* inbound.c */
+void inbound_message(struct engine *engine, const struct path *from, uint8_t *data, size_t size);
 void inbound_datagram(struct engine *engine, const struct path *from, uint8_t *data, size_t size);
+
+/* lanes.c */
+struct lane *lane_find(struct engine *engine, const uint8_t *key, enum lane_kind kind);
+struct lane *lane_open(struct engine *engine, const uint8_t *key, enum lane_kind kind);
+void lane_close(struct engine *engine, const uint8_t *key);
+uint8_t *path_reserve(struct engine *engine, const struct path *path, size_t size);
+void path_commit(struct engine *engine, struct target *target, size_t size);
+void path_send_one(struct engine *engine, struct path *path, const uint8_t *data, size_t size);
+
+/* pipes.c */
+bool pipe_put(struct engine *engine, struct pipe *pipe, const uint8_t *message, size_t size);
+struct batch *pipe_take(struct engine *engine, struct pipe *pipe);
+void pipe_receive(struct engine *engine, const struct path *from, const uint8_t *batch, size_t size);
+
+/* bridges.c */
+void bridge_forward(struct engine *engine, struct bridge *bridge, const struct path *from, const uint8_t *data, size_t size);
 
 /* coalesce.c */
 void coalesce_add(struct engine *engine, uint8_t *packet, size_t size);
@@ -226,7 +260,7 @@ void coalesce_flush(struct engine *engine);
 
 /* udp_send.c */
 uint8_t *udp_reserve(struct engine *engine, size_t size);
-void udp_commit(struct engine *engine, struct peer *peer, size_t size);
+void udp_commit(struct engine *engine, struct target *target, size_t size);
 void udp_flush(struct engine *engine);
 void udp_send_one(struct engine *engine, struct path *path, const uint8_t *data, size_t size);
 

@@ -1,5 +1,6 @@
 /* What the loop passes up to Python. Peer events are flags, so they cannot overflow or be lost;
- * handshake messages come from strangers, so they wait in a bounded queue. */
+ * handshake and lease messages come from strangers, so they wait in a bounded queue. Probes have a
+ * queue of their own, since losing them to a flood would look like a dead path. */
 #include <sys/eventfd.h>
 
 #include "engine.h"
@@ -43,6 +44,9 @@ void events_ask_for_handshake(struct engine *engine, struct peer *peer)
 void events_forget_peer(struct engine *engine, struct peer *peer)
 {
     struct peer *before = NULL, **link = &engine->first_with_events;
+    for (unsigned i = 0; peer->queued_probes && i < PROBE_QUEUE; i++)
+        if (engine->probes[i].peer_id == peer->id)
+            engine->probes[i].peer_id = MAX_PEERS;
     if (!peer->listed)
         return;
     while (*link != peer) {
@@ -79,6 +83,30 @@ void events_queue_handshake(struct engine *engine, const struct path *from, cons
     wake_python(engine);
 }
 
+void events_queue_probe(struct engine *engine, struct peer *peer, const struct path *from, const uint8_t *data)
+{
+    if (engine->probe_count == PROBE_QUEUE || peer->queued_probes == PROBES_PER_PEER)
+        return;
+    struct probe *probe = &engine->probes[(engine->first_probe + engine->probe_count++) % PROBE_QUEUE];
+    probe->peer_id = peer->id;
+    probe->path = *from;
+    memcpy(probe->data, data, PROBE_SIZE);
+    peer->queued_probes++;
+    wake_python(engine);
+}
+
+static void take_probes(struct engine *engine, struct event_batch *batch)
+{
+    for (batch->probe_count = 0; engine->probe_count && batch->probe_count < EVENT_BATCH; engine->probe_count--) {
+        const struct probe *probe = &engine->probes[engine->first_probe];
+        engine->first_probe = (engine->first_probe + 1) % PROBE_QUEUE;
+        if (probe->peer_id < MAX_PEERS) {
+            engine->peers[probe->peer_id]->queued_probes--;
+            batch->probes[batch->probe_count++] = *probe;
+        }
+    }
+}
+
 /* The oldest of each kind, so that neither starves. Python stays woken while anything is left. */
 void events_take(struct engine *engine, struct event_batch *batch)
 {
@@ -101,7 +129,10 @@ void events_take(struct engine *engine, struct event_batch *batch)
         engine->first_handshake = (engine->first_handshake + 1) % HANDSHAKE_QUEUE;
         engine->handshake_count--;
     }
-    if (engine->python_woken && !engine->first_with_events && !engine->handshake_count) {
+    if (!engine->handshake_count)
+        engine->first_handshake = 0; /* so that only a flood makes the whole queue resident */
+    take_probes(engine, batch);
+    if (engine->python_woken && !engine->first_with_events && !engine->handshake_count && !engine->probe_count) {
         eventfd_t ignored;
         eventfd_read(engine->wake_python, &ignored);
         engine->python_woken = false;

@@ -42,7 +42,22 @@ static struct keypair *authenticate(struct engine *engine, uint8_t *message, siz
     return NULL;
 }
 
-void inbound_datagram(struct engine *engine, const struct path *from, uint8_t *data, size_t size)
+static bool is_probe(const struct engine *engine, const uint8_t *content, size_t size)
+{
+    return size == PROBE_SIZE && engine->hearing & HEAR_PROBES && content[0] >= PROBE_PING && content[0] <= PROBE_PONG;
+}
+
+static void take_probe(struct engine *engine, struct peer *peer, const struct path *from, uint8_t *probe)
+{
+    if (peer->steered)
+        events_queue_probe(engine, peer, from, probe);
+    if (probe[0] != PROBE_PONG) {
+        probe[0] = PROBE_PONG;
+        outbound_probe(engine, peer, *from, probe);
+    }
+}
+
+void inbound_message(struct engine *engine, const struct path *from, uint8_t *data, size_t size)
 {
     uint32_t type = size >= DATA_OVERHEAD ? load_le32(data) : 0;
     if (type != DATA_TYPE) {
@@ -56,8 +71,10 @@ void inbound_datagram(struct engine *engine, const struct path *from, uint8_t *d
     if (!keypair)
         return;
     struct peer *peer = keypair->peer;
-    peer_set_path(engine, peer, from);
-    peer_note_received(engine, peer, size, size > DATA_OVERHEAD);
+    bool probe = is_probe(engine, data + DATA_HEADER, size - DATA_OVERHEAD);
+    if (!peer->steered && (!probe || data[DATA_HEADER] == PROBE_CLAIM))
+        peer_set_path(engine, peer, from);
+    peer_note_received(engine, peer, size, size > DATA_OVERHEAD && !probe);
     if (keypair == peer->next) {
         keypair_confirm(engine, peer);
         outbound_release_held(engine, peer);
@@ -66,6 +83,36 @@ void inbound_datagram(struct engine *engine, const struct path *from, uint8_t *d
         peer->current->keys.rekey_on_receive_at = NEVER;
         events_raise(engine, peer, PEER_WANTS_HANDSHAKE);
     }
-    if (size > DATA_OVERHEAD)
+    if (probe)
+        take_probe(engine, peer, from, data + DATA_HEADER);
+    else if (size > DATA_OVERHEAD)
         deliver(engine, peer, data + DATA_HEADER, size - DATA_OVERHEAD);
+}
+
+static void take_relay_datagram(struct engine *engine, const struct path *from, uint8_t *data, size_t size)
+{
+    struct lane *lane;
+    if (data[RELAY_TYPE] != FORWARD_TYPE) {
+        events_queue_handshake(engine, from, data, size);
+    } else if (size < FORWARD_HEADER) {
+        engine->counters[COUNT_MALFORMED]++;
+    } else if ((lane = lane_find(engine, data + RELAY_SESSION, LANE_BRIDGE))) {
+        bridge_forward(engine, &lane->bridge, from, data, size);
+    } else if ((lane = lane_find(engine, data + RELAY_SESSION, LANE_LEG))) {
+        struct path through = *from;
+        memcpy(through.lane, lane->key, LANE_KEY);
+        inbound_message(engine, &through, data + FORWARD_HEADER, size - FORWARD_HEADER);
+    } else {
+        engine->counters[COUNT_RELAY_UNBOUND]++;
+    }
+}
+
+void inbound_datagram(struct engine *engine, const struct path *from, uint8_t *data, size_t size)
+{
+    if (engine->hearing & HEAR_RELAY && size >= RELAY_HEADER && size <= MAX_MESSAGE && load_be16(data) == RELAY_MAGIC)
+        take_relay_datagram(engine, from, data, size);
+    else if (engine->hearing & HEAR_WIREGUARD)
+        inbound_message(engine, from, data, size);
+    else
+        engine->counters[COUNT_MALFORMED]++;
 }

@@ -19,6 +19,7 @@ struct engine *engine_new(bool offload)
     pthread_mutex_init(&engine->lock, NULL);
     pthread_mutex_init(&engine->turnstile, NULL);
     engine->offload = offload;
+    engine->hearing = HEAR_WIREGUARD;
     engine->coalesce_from = LONG_AGO;
     engine->tun = engine->udp4 = engine->udp6 = -1;
     engine->poller = epoll_create1(EPOLL_CLOEXEC);
@@ -44,6 +45,9 @@ void engine_free(struct engine *engine)
     for (unsigned id = 0; id < MAX_PEERS; id++)
         if (engine->peers[id])
             peer_remove(engine, engine->peers[id]);
+    for (unsigned bucket = 0; bucket < LANE_BUCKETS; bucket++)
+        while (engine->lanes[bucket])
+            lane_close(engine, engine->lanes[bucket]->key);
     allowed_ips_free(engine->allowed4);
     allowed_ips_free(engine->allowed6);
     aead_free(&engine->sealer);

@@ -1,37 +1,34 @@
 /* The engine as a Python class. _engine.pyi documents each method. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+#include "module.h"
+
 #include <openssl/crypto.h>
 #include <sys/eventfd.h>
 
-#include "engine.h"
-
-typedef struct {
-    PyObject_HEAD
-    struct engine *engine;
-} Engine;
-
-static void *refuse(const char *reason)
+void *refuse(const char *reason)
 {
     PyErr_SetString(PyExc_ValueError, reason);
     return NULL;
 }
 
-/* A converter for "O&": None or (host, port, scope, source) to a struct path. */
-static int to_path(PyObject *object, void *result)
+/* A converter for "O&": None or (host, port, scope, source, lane) to a struct path. */
+int to_path(PyObject *object, void *result)
 {
     struct path *path = memset(result, 0, sizeof *path);
-    const char *host, *source;
-    Py_ssize_t host_size, source_size;
+    const char *host, *source, *lane;
+    Py_ssize_t host_size, source_size, lane_size;
     if (object == Py_None)
         return 1;
-    if (!PyArg_ParseTuple(object, "y#HIy#", &host, &host_size, &path->port, &path->scope, &source, &source_size))
+    if (!PyArg_ParseTuple(object, "y#HIy#y#", &host, &host_size, &path->port, &path->scope, &source, &source_size,
+                          &lane, &lane_size))
         return 0;
+    if (lane_size && lane_size != LANE_KEY)
+        return refuse("a lane's key is 16 bytes") != NULL;
     if ((host_size != 4 && host_size != 16) || (source_size && source_size != host_size))
         return refuse("a path's addresses must both be 4 or 16 bytes") != NULL;
     path->address_size = (uint16_t)host_size;
     memcpy(path->host, host, (size_t)host_size);
     memcpy(path->source, source, (size_t)source_size);
+    memcpy(path->lane, lane, (size_t)lane_size);
     return 1;
 }
 
@@ -40,8 +37,8 @@ static PyObject *from_path(const struct path *path)
     Py_ssize_t size = path->address_size;
     if (!size)
         return Py_NewRef(Py_None);
-    return Py_BuildValue("y#HIy#", path->host, size, path->port, path->scope, path->source,
-                         path_has_source(path) ? size : 0);
+    return Py_BuildValue("y#HIy#y#", path->host, size, path->port, path->scope, path->source,
+                         path_has_source(path) ? size : 0, path->lane, (Py_ssize_t)(path_has_lane(path) ? LANE_KEY : 0));
 }
 
 /* Only calls that hold the GIL add or remove peers, so the result needs no lock to stay valid. */
@@ -49,19 +46,6 @@ static struct peer *find_peer(Engine *self, unsigned id)
 {
     return id < MAX_PEERS && self->engine->peers[id] ? self->engine->peers[id] : refuse("no such peer");
 }
-
-/* Runs statements under the lock, with `engine` in scope. They must not call into Python:
- * a garbage collection there could let another thread take the GIL and then wait for the lock. */
-#define LOCKED(...)                           \
-    do {                                      \
-        struct engine *engine = self->engine; \
-        engine_lock(engine);                  \
-        __VA_ARGS__;                          \
-        udp_flush(engine);                    \
-        engine_unlock(engine);                \
-    } while (0)
-
-#define METHOD(name) static PyObject *method_##name(Engine *self, PyObject *args __attribute__((unused)))
 
 /* Parses the arguments of a method whose first is a peer id, and declares `peer`. */
 #define PARSE_PEER(format, ...)                                                                       \
@@ -130,6 +114,15 @@ METHOD(set_mtu)
     Py_RETURN_NONE;
 }
 
+METHOD(hear)
+{
+    unsigned hearing;
+    if (!PyArg_ParseTuple(args, "I", &hearing))
+        return NULL;
+    LOCKED(engine->hearing = hearing);
+    Py_RETURN_NONE;
+}
+
 METHOD(add_peer)
 {
     unsigned id, ok;
@@ -180,10 +173,38 @@ METHOD(set_path)
     Py_RETURN_NONE;
 }
 
+METHOD(steer)
+{
+    int steered;
+    PARSE_PEER("p", &steered);
+    LOCKED(peer->steered = steered);
+    Py_RETURN_NONE;
+}
+
+METHOD(send_probe)
+{
+    struct path path;
+    uint8_t probe[PROBE_SIZE] = {0};
+    unsigned long long token;
+    double now;
+    PARSE_PEER("O&bKd", to_path, &path, &probe[0], &token, &now);
+    store_le64(probe + 8, token);
+    LOCKED(engine->now = now; outbound_probe(engine, peer, path, probe));
+    Py_RETURN_NONE;
+}
+
+METHOD(last_used)
+{
+    double quiet_since, last_used;
+    PARSE_PEER("d", &quiet_since);
+    LOCKED(last_used = peer->last_used; peer->use_watched = last_used <= quiet_since);
+    return PyFloat_FromDouble(last_used);
+}
+
 METHOD(unpin_source)
 {
     PARSE_PEER("");
-    LOCKED(memset(peer->path.source, 0, sizeof peer->path.source));
+    LOCKED(memset(peer->target.path.source, 0, sizeof peer->target.path.source));
     Py_RETURN_NONE;
 }
 
@@ -247,7 +268,7 @@ METHOD(send_to_peer)
     Py_ssize_t size;
     double now;
     PARSE_PEER("y#d", &data, &size, &now);
-    LOCKED(engine->now = now; udp_send_one(engine, &peer->path, data, (size_t)size);
+    LOCKED(engine->now = now; path_send_one(engine, &peer->target.path, data, (size_t)size);
            peer_note_sent(engine, peer, (size_t)size, false));
     Py_RETURN_NONE;
 }
@@ -259,7 +280,7 @@ METHOD(send_to)
     Py_ssize_t size;
     if (!PyArg_ParseTuple(args, "O&y#", to_path, &path, &data, &size))
         return NULL;
-    LOCKED(udp_send_one(engine, &path, data, (size_t)size));
+    LOCKED(path_send_one(engine, &path, data, (size_t)size));
     Py_RETURN_NONE;
 }
 
@@ -269,7 +290,8 @@ METHOD(note_received)
     unsigned size;
     double now;
     PARSE_PEER("O&Id", to_path, &path, &size, &now);
-    LOCKED(engine->now = now; peer_set_path(engine, peer, &path); peer_note_received(engine, peer, size, false));
+    LOCKED(engine->now = now; if (!peer->steered) peer_set_path(engine, peer, &path);
+           peer_note_received(engine, peer, size, false));
     Py_RETURN_NONE;
 }
 
@@ -294,7 +316,7 @@ METHOD(traffic)
     struct peer copy;
     PARSE_PEER("");
     LOCKED(copy = *peer);
-    return Py_BuildValue("NKKdddd", from_path(&copy.path), (unsigned long long)copy.received_bytes,
+    return Py_BuildValue("NKKdddd", from_path(&copy.target.path), (unsigned long long)copy.received_bytes,
                          (unsigned long long)copy.sent_bytes, copy.last_received, copy.last_sent, copy.owed_since,
                          copy.awaiting_since);
 }
@@ -327,7 +349,7 @@ METHOD(take_events)
 {
     struct event_batch batch;
     LOCKED(events_take(engine, &batch));
-    PyObject *notices = PyList_New(0), *peers = PyList_New(0), *handshakes = PyList_New(0);
+    PyObject *notices = PyList_New(0), *peers = PyList_New(0), *handshakes = PyList_New(0), *probes = PyList_New(0);
     for (unsigned i = 0; i < NOTICE_COUNT; i++)
         if (batch.notices[i])
             append(&notices, Py_BuildValue("Ii", i, batch.notices[i]));
@@ -335,7 +357,10 @@ METHOD(take_events)
         append(&peers, Py_BuildValue("II", batch.peers[i].id, batch.peers[i].events));
     for (const struct handshake_message *one = batch.handshakes; one < batch.handshakes + batch.handshake_count; one++)
         append(&handshakes, Py_BuildValue("y#N", one->data, (Py_ssize_t)one->size, from_path(&one->path)));
-    return Py_BuildValue("NNNI", notices, peers, handshakes, batch.backlog);
+    for (const struct probe *one = batch.probes; one < batch.probes + batch.probe_count; one++)
+        append(&probes, Py_BuildValue("IbKN", one->peer_id, one->data[0], (unsigned long long)load_le64(one->data + 8),
+                                      from_path(&one->path)));
+    return Py_BuildValue("NNNNI", notices, peers, handshakes, probes, batch.backlog);
 }
 
 static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *keywords __attribute__((unused)))
@@ -363,11 +388,14 @@ static void destroy(Engine *self)
 #define ENTRY(name) {#name, (PyCFunction)method_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
     ENTRY(fileno), ENTRY(run), ENTRY(step), ENTRY(wake), ENTRY(turns), ENTRY(stop),
-    ENTRY(set_tun), ENTRY(set_sockets), ENTRY(set_mtu),
+    ENTRY(set_tun), ENTRY(set_sockets), ENTRY(set_mtu), ENTRY(hear),
     ENTRY(add_peer), ENTRY(remove_peer), ENTRY(allow), ENTRY(disallow), ENTRY(set_path), ENTRY(unpin_source),
     ENTRY(has_index), ENTRY(install_keys), ENTRY(drop_keys), ENTRY(drop_held),
     ENTRY(send_keepalive), ENTRY(send_to_peer), ENTRY(send_to), ENTRY(note_received),
     ENTRY(stop_awaiting), ENTRY(watch), ENTRY(traffic), ENTRY(counters), ENTRY(take_events),
+    ENTRY(steer), ENTRY(send_probe), ENTRY(last_used),
+    ENTRY(open_leg), ENTRY(open_pipe), ENTRY(take_batch), ENTRY(give_batch),
+    ENTRY(set_bridge), ENTRY(bind_side), ENTRY(bridge_use), ENTRY(close_lane),
     {NULL, NULL, 0, NULL},
 };
 
@@ -381,7 +409,9 @@ static int populate(PyObject *module)
 #define CONSTANT(name) PyModule_AddIntMacro(module, name) < 0
     return -(failed || CONSTANT(MAX_PEERS) || CONSTANT(NOTICE_TUN_LOST) || CONSTANT(NOTICE_TUN_OFFLOAD_REFUSED) ||
              CONSTANT(NOTICE_UDP_OFFLOAD_REFUSED) || CONSTANT(PEER_WANTS_HANDSHAKE) || CONSTANT(PEER_CONFIRMED) ||
-             CONSTANT(PEER_ACTIVE) || CONSTANT(PEER_ROAMED));
+             CONSTANT(PEER_ACTIVE) || CONSTANT(PEER_ROAMED) || CONSTANT(PEER_IN_USE) || CONSTANT(REPLAY_WINDOW) ||
+             CONSTANT(HEAR_WIREGUARD) || CONSTANT(HEAR_PROBES) || CONSTANT(HEAR_RELAY) ||
+             CONSTANT(PROBE_PING) || CONSTANT(PROBE_CLAIM) || CONSTANT(PROBE_PONG));
 }
 
 static PyModuleDef_Slot module_slots[] = {{Py_mod_exec, populate}, {0, NULL}};

@@ -26,23 +26,39 @@ static size_t padding_for(const struct engine *engine, size_t size)
     return size < engine->mtu ? smaller(-size % 16, engine->mtu - size) : 0;
 }
 
-static void encrypt_and_queue(struct engine *engine, struct peer *peer, const uint8_t *packet, size_t size)
+static bool seal(struct engine *engine, struct peer *peer, uint8_t *message, const uint8_t *packet, size_t size, size_t padding)
 {
     struct keypair *keypair = peer->current;
-    size_t padding = padding_for(engine, size), total = size + padding + DATA_OVERHEAD;
     uint64_t counter = keypair->send_counter++;
-    uint8_t *message = udp_reserve(engine, total);
     store_le32(message, DATA_TYPE);
     store_le32(message + DATA_INDEX, keypair->keys.remote_index);
     store_le64(message + DATA_COUNTER, counter);
-    if (!aead_seal(&engine->sealer, keypair->keys.send_key, counter, message + DATA_HEADER, packet, size, padding)) {
-        engine->counters[COUNT_SEND_FAILED]++;
-        return;
-    }
-    udp_commit(engine, peer, total);
-    peer_note_sent(engine, peer, total, size > 0);
     if (keypair->send_counter >= keypair->keys.rekey_after_messages || engine->now >= keypair->keys.rekey_on_send_at)
         events_ask_for_handshake(engine, peer);
+    if (aead_seal(&engine->sealer, keypair->keys.send_key, counter, message + DATA_HEADER, packet, size, padding))
+        return true;
+    engine->counters[COUNT_SEND_FAILED]++;
+    return false;
+}
+
+static void encrypt_and_queue(struct engine *engine, struct peer *peer, const uint8_t *packet, size_t size)
+{
+    size_t padding = padding_for(engine, size), total = size + padding + DATA_OVERHEAD;
+    if (seal(engine, peer, path_reserve(engine, &peer->target.path, total), packet, size, padding)) {
+        path_commit(engine, &peer->target, total);
+        peer_note_sent(engine, peer, total, size > 0);
+    }
+}
+
+void outbound_probe(struct engine *engine, struct peer *peer, struct path path, const uint8_t *probe)
+{
+    uint8_t message[PROBE_SIZE + DATA_OVERHEAD];
+    if (!can_send(engine, peer)) {
+        events_ask_for_handshake(engine, peer);
+    } else if (seal(engine, peer, message, probe, PROBE_SIZE, 0)) {
+        path_send_one(engine, &path, message, sizeof message);
+        peer_note_sent(engine, peer, sizeof message, false);
+    }
 }
 
 static void send_or_hold(void *context, const uint8_t *packet, size_t size)

@@ -12,7 +12,8 @@ bool peer_add(struct engine *engine, unsigned id)
         .id = id,
         .watched = true,
         .may_ask_at = LONG_AGO,
-        .segment_from = LONG_AGO,
+        .last_used = LONG_AGO,
+        .target.segment_from = LONG_AGO,
         .last_sent = LONG_AGO,
         .last_received = LONG_AGO,
         .owed_since = NEVER,
@@ -33,11 +34,11 @@ void peer_remove(struct engine *engine, struct peer *peer)
 
 void peer_set_path(struct engine *engine, struct peer *peer, const struct path *path)
 {
-    if (memcmp(&peer->path, path, sizeof *path) == 0)
+    if (memcmp(&peer->target.path, path, sizeof *path) == 0)
         return;
     udp_flush(engine); /* queued trains are addressed from the peer's path as they leave */
-    peer->path = *path;
-    peer->segment_from = LONG_AGO;
+    peer->target.path = *path;
+    peer->target.segment_from = LONG_AGO;
     events_raise(engine, peer, PEER_ROAMED);
 }
 
@@ -49,12 +50,23 @@ static void note_activity(struct engine *engine, struct peer *peer)
     }
 }
 
+static void note_use(struct engine *engine, struct peer *peer)
+{
+    peer->last_used = engine->now;
+    if (peer->use_watched) {
+        peer->use_watched = false;
+        events_raise(engine, peer, PEER_IN_USE);
+    }
+}
+
 void peer_note_sent(struct engine *engine, struct peer *peer, size_t size, bool is_data)
 {
     peer->sent_bytes += size;
     engine->counters[COUNT_SENT_BYTES] += size;
     peer->last_sent = engine->now;
     peer->owed_since = NEVER;
+    if (is_data)
+        note_use(engine, peer);
     if (is_data && peer->awaiting_since == NEVER) {
         peer->awaiting_since = engine->now;
         note_activity(engine, peer);
@@ -67,6 +79,8 @@ void peer_note_received(struct engine *engine, struct peer *peer, size_t size, b
     engine->counters[COUNT_RECEIVED_BYTES] += size;
     peer->last_received = engine->now;
     peer->awaiting_since = NEVER;
+    if (is_data)
+        note_use(engine, peer);
     if (is_data && peer->owed_since == NEVER) {
         peer->owed_since = engine->now;
         note_activity(engine, peer);
@@ -95,6 +109,7 @@ static void drop_oldest(struct engine *engine, struct peer *peer)
  * peers who never answer cannot use up the room of one who will. */
 void peer_hold(struct engine *engine, struct peer *peer, const uint8_t *data, size_t size)
 {
+    note_use(engine, peer);
     while (peer->held == HELD_PER_PEER || (peer->held && engine->held_bytes + size > HELD_BYTES))
         drop_oldest(engine, peer);
     struct held_packet *packet = malloc(sizeof *packet + size);

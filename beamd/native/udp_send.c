@@ -80,16 +80,16 @@ void udp_send_one(struct engine *engine, struct path *path, const uint8_t *data,
 }
 
 /* A driver without checksum offload refuses a train with EIO, and a path whose MTU is too small
- * with EMSGSIZE or EINVAL. Both belong to one path, so only that peer goes without for a while. */
+ * with EMSGSIZE or EINVAL. Both belong to one path, so only that target goes without for a while. */
 static void resend_plainly(struct engine *engine, const struct train *train, int error)
 {
-    struct peer *peer = train->peer;
-    bool had_source = path_has_source(&peer->path);
+    struct target *target = train->target;
+    bool had_source = path_has_source(&target->path);
     for (size_t at = 0; at < train->size; at += train->segment_size)
-        udp_send_one(engine, &peer->path, train->data + at, smaller(train->segment_size, train->size - at));
-    if (train->size > train->segment_size && had_source == path_has_source(&peer->path) &&
+        udp_send_one(engine, &target->path, train->data + at, smaller(train->segment_size, train->size - at));
+    if (train->size > train->segment_size && had_source == path_has_source(&target->path) &&
         (error == EIO || error == EMSGSIZE || error == EINVAL)) {
-        peer->segment_from = engine->now + OFFLOAD_RETRY_SECONDS;
+        target->segment_from = engine->now + OFFLOAD_RETRY_SECONDS;
         events_notify(engine, NOTICE_UDP_OFFLOAD_REFUSED, error);
     }
 }
@@ -101,7 +101,7 @@ void udp_flush(struct engine *engine)
     const struct train *trains = engine->trains;
     unsigned count = engine->train_count;
     for (unsigned i = 0; i < count; i++) {
-        messages[i].msg_hdr = address(&envelopes[i], &trains[i].peer->path, trains[i].data, trains[i].size);
+        messages[i].msg_hdr = address(&envelopes[i], &trains[i].target->path, trains[i].data, trains[i].size);
         if (trains[i].size > trains[i].segment_size) {
             uint16_t segment_size = (uint16_t)trains[i].segment_size;
             add_control(&messages[i].msg_hdr, IPPROTO_UDP, UDP_SEGMENT, &segment_size, sizeof segment_size);
@@ -109,9 +109,9 @@ void udp_flush(struct engine *engine)
         }
     }
     for (unsigned first = 0; first < count;) {
-        int socket = socket_for(engine, &trains[first].peer->path);
+        int socket = socket_for(engine, &trains[first].target->path);
         unsigned end = first + 1;
-        while (end < count && socket_for(engine, &trains[end].peer->path) == socket)
+        while (end < count && socket_for(engine, &trains[end].target->path) == socket)
             end++;
         /* sendmmsg reports an error only for the first message; after a short count, the
          * next call finds out why. */
@@ -133,20 +133,20 @@ uint8_t *udp_reserve(struct engine *engine, size_t size)
     return engine->send_buffer + engine->send_used;
 }
 
-static bool may_extend(const struct engine *engine, const struct train *train, const struct peer *peer, size_t size)
+static bool may_extend(const struct engine *engine, const struct train *train, const struct target *target, size_t size)
 {
-    return engine->offload && train->peer == peer && engine->now >= peer->segment_from &&
+    return engine->offload && train->target == target && engine->now >= target->segment_from &&
            size <= train->segment_size && train->size % train->segment_size == 0 &&
            train->size + size <= MAX_DATAGRAM && train->size < train->segment_size * GSO_SEGMENTS;
 }
 
-void udp_commit(struct engine *engine, struct peer *peer, size_t size)
+void udp_commit(struct engine *engine, struct target *target, size_t size)
 {
     struct train *end = engine->trains + engine->train_count;
-    if (engine->train_count && may_extend(engine, end - 1, peer, size)) {
+    if (engine->train_count && may_extend(engine, end - 1, target, size)) {
         end[-1].size += size;
     } else {
-        *end = (struct train){peer, engine->send_buffer + engine->send_used, size, size};
+        *end = (struct train){target, engine->send_buffer + engine->send_used, size, size};
         engine->train_count++;
     }
     engine->send_used += size;

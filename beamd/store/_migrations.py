@@ -194,6 +194,47 @@ _SCRIPTS = (
     CREATE VIEW audit_entries AS
     SELECT id, at, action, actor, subject, details, routine FROM audit_entry ORDER BY id;
     """,
+    # 2
+    """
+    ALTER TABLE device ADD COLUMN sbrp_key TEXT;  -- NULL unless it finds its own paths to other machines
+    ALTER TABLE invite ADD COLUMN role TEXT;      -- NULL if it admits devices
+
+    CREATE TABLE satellite (
+        wavry_id TEXT PRIMARY KEY REFERENCES identity ON DELETE CASCADE,
+        role TEXT NOT NULL,
+        registration TEXT NOT NULL,  -- JSON: what it last said of itself
+        created_at TEXT NOT NULL DEFAULT (strftime('%Y-%m-%dT%H:%M:%SZ'))
+    ) STRICT;
+
+    CREATE TABLE listener (
+        device_id INTEGER NOT NULL REFERENCES device ON DELETE CASCADE,
+        label TEXT NOT NULL,              -- a TCP port's number, or a name
+        public_key TEXT NOT NULL,
+        key_digest TEXT NOT NULL UNIQUE,  -- of its API key
+        created_at TEXT NOT NULL DEFAULT (strftime('%Y-%m-%dT%H:%M:%SZ')),
+        PRIMARY KEY (device_id, label)
+    ) STRICT;
+
+    DROP VIEW invites;
+    CREATE VIEW invites AS
+    SELECT invite.id, inviter.name AS inviter, member.name AS member, device_name AS name,
+        nullif(group_names, '') AS group_names, uses, used, revoked, invite.created_at, expires_at,
+        (SELECT name FROM device WHERE id = maker_id) AS maker, coalesce(role, 'device') AS role
+    FROM invite
+    JOIN member AS inviter ON inviter.id = invite.inviter_id
+    LEFT JOIN member ON member.id = member_id
+    ORDER BY invite.rowid;
+
+    CREATE VIEW satellites AS
+    SELECT wavry_id, role, json_extract(registration, '$.region') AS region, created_at
+    FROM satellite ORDER BY rowid;
+
+    CREATE VIEW daemons AS
+    SELECT device.name || ':' || label AS daemon_id, device.name AS device, listener.public_key,
+        listener.created_at
+    FROM listener JOIN device ON device.id = device_id
+    ORDER BY 1;
+    """,
 )
 
 VERSION = len(_SCRIPTS)

@@ -7,16 +7,12 @@ from typing import Any, NamedTuple, TypeVar, get_type_hints
 from quart import Blueprint, Response, request, websocket
 
 from beamd.coordinator._services import Services
-from beamd.web._bodies import decode_body, json_response, success
+from beamd.web._bodies import decode_body, is_enveloped, json_response, success
 from beamd.web._guard import Caller, Credential
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Awaitable[object]])
 
 SOCKET = "WEBSOCKET"
-
-
-def is_enveloped(path: str) -> bool:
-    return path.startswith("/v1/")
 
 
 class Route(NamedTuple):
@@ -91,6 +87,6 @@ class Api:
         result = await handler(caller, **arguments)
         if result is None or isinstance(result, Response):
             return result
-        return (
-            success(result, route.status) if is_enveloped(route.path) else json_response(result, route.status)
-        )
+        response = (success if is_enveloped(route.path) else json_response)(result, route.status)
+        response.headers.update(caller.answer_headers)
+        return response

@@ -10,6 +10,7 @@ from quart import Response
 from werkzeug.exceptions import HTTPException
 
 from beamd._errors import BeamError, RefusedError
+from beamd.wire._sbrp_api import CallFailure, CallProblem, Cause
 from beamd.wire._wavry import STATUSES, Failure, Meta, Problem, Success
 
 _log = logging.getLogger(__name__)
@@ -26,6 +27,26 @@ _HTTP_PROBLEMS = {
     413: ("invalid_request", f"the body is over {MAX_BODY >> 10} KiB; send less"),
     500: ("internal_error", "the box cannot do that now; its log has the cause"),
 }
+
+
+_CALL_CODES = {
+    400: "BAD_REQUEST",
+    401: "UNAUTHORIZED",
+    403: "FORBIDDEN",
+    404: "NOT_FOUND",
+    405: "METHOD_NOT_SUPPORTED",
+    408: "TIMEOUT",
+    413: "PAYLOAD_TOO_LARGE",
+    429: "TOO_MANY_REQUESTS",
+}
+
+
+def is_enveloped(path: str) -> bool:
+    return path.startswith("/v1/")
+
+
+def is_procedure(path: str) -> bool:
+    return path.startswith("/api/trpc/")
 
 
 def _is_too_deep(body: bytes) -> bool:
@@ -57,7 +78,16 @@ def success(data: object, status: int) -> Response:
     return json_response(Success(data, Meta(str(uuid.uuid4()))), status)
 
 
-def failure(error: BeamError | HTTPException, *, enveloped: bool) -> Response:
+def _failure_body(path: str, status: int, problem: Problem) -> object:
+    if is_procedure(path):
+        code = _CALL_CODES.get(status, "INTERNAL_SERVER_ERROR")
+        return CallFailure(
+            CallProblem(problem.message, Cause(code, problem.code, problem.details.get("retry_after")))
+        )
+    return Failure(problem, Meta(str(uuid.uuid4()))) if is_enveloped(path) else {"error": problem.message}
+
+
+def failure(error: BeamError | HTTPException, path: str) -> Response:
     headers = {}
     if isinstance(error, RefusedError):
         status, problem = STATUSES[error.code], Problem(error.code, str(error), error.details)
@@ -71,7 +101,6 @@ def failure(error: BeamError | HTTPException, *, enveloped: bool) -> Response:
         status, problem = 500, Problem(*_HTTP_PROBLEMS[500])
     if status == 401:
         headers["WWW-Authenticate"] = "Bearer"
-    body = Failure(problem, Meta(str(uuid.uuid4()))) if enveloped else {"error": problem.message}
-    response = json_response(body, status)
+    response = json_response(_failure_body(path, status, problem), status)
     response.headers.update(headers)
     return response

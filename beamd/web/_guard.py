@@ -11,14 +11,20 @@ from beamd._errors import RefusedError
 from beamd.coordinator._services import Services
 from beamd.identity._identities import Identity
 from beamd.identity._limits import Budget, client_address
+from beamd.identity._satellites import RELAY
 from beamd.identity._sessions import Session
+from beamd.relay._sbrp_tokens import Grant
 from beamd.wire._addresses import is_within, plain_address
+from beamd.wire._sbrp_api import TUNNEL, daemon_id_of
 
 
 class Credential(enum.Enum):
     NONE = "None"
     SESSION = "Any session token"
     DEVICE = "A device's session token"
+    RELAY = "A relay's session token"
+    DAEMON = "An SBRP daemon's API key, or a device's session token"
+    RELAY_TOKEN = "An SBRP relay token, as a bearer token or in `?token=`"  # noqa: S105 - a description
     ADMIN = "An admin session token, or the admin key"
     ADMIN_KEY = "The admin key"
     METRICS = "The metrics token, or the admin key"
@@ -37,6 +43,10 @@ class Caller:
         )
         self._services, self._exempt = services, is_within(self.address, settings.limits.exempt)
         self._session: Session | None = None
+        self._query = request.args
+        self.answer_headers: dict[str, str] = {}
+        self.daemon_id, self.grant = "", Grant("", "")
+        """What the two credentials of SBRP prove."""
 
     @property
     def session(self) -> Session:
@@ -47,6 +57,11 @@ class Caller:
     def identity(self) -> Identity:
         assert self.session.identity
         return self.session.identity
+
+    @property
+    def device_id(self) -> int:
+        assert self.identity.device_id
+        return self.identity.device_id
 
     def spend(self, budget: Budget, spender: Hashable) -> None:
         if not self._exempt:
@@ -95,6 +110,19 @@ class Caller:
                     raise RefusedError(
                         "only a member's device may do this; register with an invite", "forbidden"
                     )
+            case Credential.RELAY:
+                await self._admit_session()
+                if RELAY not in self.session.claims.scope:
+                    raise RefusedError("only a relay may do this; register as one", "forbidden")
+            case Credential.DAEMON if self._bearer.startswith("v4.local."):
+                await self.admit(Credential.DEVICE)
+                self.daemon_id = daemon_id_of(self.identity.device_name or "", TUNNEL)
+            case Credential.DAEMON:
+                self.daemon_id = self._services.relaying.switchboard.listeners.with_key(self._bearer)
+                self.spend(Budget.CALLS, self.daemon_id)
+            case Credential.RELAY_TOKEN:
+                token = self._query.get("token") or self._bearer or self._headers.get("Authorization", "")
+                self.grant = self._services.relaying.switchboard.check(token.strip())
             case Credential.ADMIN if (
                 self._bearer.startswith("v4.local.") and "X-Admin-Key" not in self._headers
             ):

@@ -7,13 +7,14 @@ from quart import websocket
 from beamd._errors import RefusedError
 from beamd.coordinator._feeds import Feed, Feeds
 from beamd.coordinator._maps import EncodedUpdate
-from beamd.host._streams import Connection
 from beamd.identity._devices import Device
 from beamd.web._api import SOCKET, Api
 from beamd.web._guard import Caller, Credential
+from beamd.web._sockets import kept_socket, refuse_further
 from beamd.wire._network import (
     EVENTS_PATH,
     NETWORK_PATH,
+    Greeting,
     InviteReport,
     IssuedInvite,
     MemberInvite,
@@ -23,32 +24,17 @@ from beamd.wire._network import (
 )
 from beamd.wire._wavry import Done
 
-_POLICY_VIOLATION = 1008
-_FAREWELL_SECONDS = 0.5
 
-
-async def _converse(feeds: Feeds, feed: Feed, connection: Connection) -> None:
-    async def listen() -> None:
-        await websocket.receive()
-        feed.end("invalid_request")  # the socket carries nothing towards the box
-
-    try:
-        await websocket.accept()
-        connection.keep()
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(feeds.push, feed, websocket.send)
-            nursery.start_soon(listen)
-            await feed.wait_until_ended()
-            # A write to a stalled reader cannot be cancelled; only the end of the connection stops it.
-            connection.end_within(_FAREWELL_SECONDS)
-            nursery.cancel_scope.cancel()
-        await websocket.close(_POLICY_VIOLATION, feed.reason)
-    finally:
-        connection.end_within(_FAREWELL_SECONDS)
+async def _converse(feeds: Feeds, feed: Feed) -> None:
+    async with kept_socket(scope := trio.CancelScope()) as nursery:
+        nursery.start_soon(feeds.push, feed, websocket.send)
+        await feed.wait_until_ended()
+        scope.cancel()
+    await refuse_further(feed.reason or "invalid_request")  # the socket carries nothing towards the box
 
 
 def declare(api: Api) -> None:
-    services, reconciler = api.services, api.services.reconciler
+    services, reconciler, relaying = api.services, api.services.reconciler, api.services.relaying
 
     async def device_of(caller: Caller) -> Device:
         device_id = caller.identity.device_id or 0
@@ -73,12 +59,15 @@ def declare(api: Api) -> None:
         caller.spend_change()
         with reconciler.feeds.opened((await device_of(caller)).id, caller.session) as feed:
             await services.sessions.confirm(caller.session)  # a logout just before would have missed it
-            await _converse(reconciler.feeds, feed, websocket.scope["state"]["connection"])
+            for meeting in relaying.matchmaker.of(feed.device_id):
+                feed.offer(relaying.matchmaker.offer(meeting, feed.device_id))
+            await _converse(reconciler.feeds, feed)
 
     @api.route("PUT", "/v1/device", Credential.DEVICE)
-    async def set_wishes(caller: Caller, body: Wishes) -> Wishes:
-        """Say whether the device uses a full tunnel, and which subnets it offers."""
+    async def set_wishes(caller: Caller, body: Greeting) -> Wishes:
+        """Say whether the device uses a full tunnel and finds its own paths, and which subnets it offers."""
         caller.spend_change()
+        await relaying.switchboard.listeners.take_tunnel_key(caller.identity, body.sbrp_key)
         return await services.routes.take_wishes(caller.identity, body)
 
     @api.route("DELETE", "/v1/device", Credential.DEVICE)

@@ -8,20 +8,26 @@ import msgspec
 from quart import Response
 
 from beamd import __version__
-from beamd.web._api import SOCKET, Api, Route, is_enveloped
-from beamd.web._bodies import json_response
+from beamd.web._api import SOCKET, Api, Route
+from beamd.web._bodies import is_enveloped, is_procedure, json_response
 from beamd.web._guard import Caller, Credential
+from beamd.wire._sbrp_api import CallFailure
 from beamd.wire._wavry import STATUSES, Failure, Meta
 
 _SCHEMES = {
     "session": {"type": "http", "scheme": "bearer", "bearerFormat": "PASETO v4.local"},
     "admin_key": {"type": "apiKey", "in": "header", "name": "X-Admin-Key"},
     "metrics_token": {"type": "http", "scheme": "bearer"},
+    "daemon_key": {"type": "http", "scheme": "bearer"},
+    "sbrp_token": {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"},
 }
 _SECURITY = {
     Credential.NONE: [],
     Credential.SESSION: ["session"],
     Credential.DEVICE: ["session"],
+    Credential.RELAY: ["session"],
+    Credential.DAEMON: ["daemon_key", "session"],
+    Credential.RELAY_TOKEN: ["sbrp_token"],
     Credential.ADMIN: ["session", "admin_key"],
     Credential.ADMIN_KEY: ["admin_key"],
     Credential.METRICS: ["metrics_token", "admin_key"],
@@ -61,7 +67,11 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
             str(route.status): {"description": "Success.", **content},
             "default": {
                 "description": "A refusal.",
-                **_json(schemas[Failure if enveloped else PlainFailure]),
+                **_json(
+                    schemas[
+                        Failure if enveloped else CallFailure if is_procedure(route.path) else PlainFailure
+                    ]
+                ),
             },
         },
     }
@@ -69,7 +79,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
 
 def _describe(routes: list[Route]) -> dict[str, object]:
     used = (kind for route in routes for kind in (route.body, route.answer) if kind)
-    kinds = list(dict.fromkeys((Meta, Failure, PlainFailure, *used)))
+    kinds = list(dict.fromkeys((Meta, Failure, CallFailure, PlainFailure, *used)))
     references, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
     components["Problem"]["properties"]["code"]["enum"] = list(STATUSES)
     paths: dict[str, dict[str, object]] = {}

@@ -12,6 +12,7 @@ from quart import Response
 
 from beamd import __version__
 from beamd.coordinator._reconciler import Reconciler
+from beamd.coordinator._relaying import Relaying
 from beamd.web._api import Api
 from beamd.web._bodies import json_response
 from beamd.web._guard import Caller, Credential
@@ -55,8 +56,47 @@ class _BoxCollector(Collector):
         for name, value in (wireguard.engine.counters() | wireguard.protocol.counters).items():
             if name in _TOTALS:
                 yield CounterMetricFamily(f"beamd_wireguard_{name}", _TOTALS[name], value)
-            else:
+            elif not name.startswith("relay_"):
                 dropped.add_metric([name], value)
+        yield dropped
+
+
+class _RelayCollector(Collector):
+    def __init__(self, relaying: Relaying) -> None:
+        self._relaying = relaying
+
+    def collect(self) -> Iterator[Metric]:
+        relaying, routed = self._relaying, self._relaying.switchboard.router.counters
+        for name, about, value in (
+            (
+                "relays_healthy",
+                "Relays that can be leased.",
+                sum(map(relaying.pool.is_healthy, relaying.pool.relays.values())),
+            ),
+            ("sessions", "Wavry sessions between devices.", len(relaying.matchmaker.meetings)),
+            ("sbrp_connections", "Open sockets of the SBRP relay.", relaying.switchboard.connections),
+        ):
+            yield GaugeMetricFamily(f"beamd_{name}", about, value)
+        yield CounterMetricFamily("beamd_sbrp_routed_frames", "SBRP frames passed on.", routed["frames"])
+        yield CounterMetricFamily("beamd_sbrp_routed_bytes", "Their bytes.", routed["bytes"])
+        yield CounterMetricFamily(
+            "beamd_sbrp_slow_readers", "Sockets closed for backpressure.", routed["slow_readers"]
+        )
+        if not relaying.udp:
+            return
+        counts = relaying.udp.engine.counters() | relaying.udp.gate.counters
+        yield GaugeMetricFamily(
+            "beamd_relay_sessions", "Sessions on the box's UDP relay.", len(relaying.udp.gate.sessions)
+        )
+        yield CounterMetricFamily(
+            "beamd_relay_forwarded_packets", "Datagrams forwarded.", counts["relay_forwarded"]
+        )
+        yield CounterMetricFamily(
+            "beamd_relay_forwarded_bytes", "Their bytes.", counts["relay_forwarded_bytes"]
+        )
+        dropped = CounterMetricFamily("beamd_relay_dropped_packets", "Datagrams dropped.", labels=["reason"])
+        for name in ("malformed", "relay_unbound", "relay_out_of_window", "relay_over_rate", "lease_refused"):
+            dropped.add_metric([name.removeprefix("relay_")], counts[name])
         yield dropped
 
 
@@ -68,6 +108,7 @@ def declare(api: Api) -> None:
     reconciler, registry = api.services.reconciler, CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_BoxCollector(reconciler))
+    registry.register(_RelayCollector(api.services.relaying))
 
     @api.route("GET", "/healthz", Credential.NONE)
     async def healthz(caller: Caller) -> Health:

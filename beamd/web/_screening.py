@@ -1,6 +1,7 @@
 """Refuses what Hypercorn and Quart would crash on, or hold in memory without limit."""
 
 import contextlib
+import io
 import re
 from typing import cast
 from urllib.parse import urlsplit
@@ -10,6 +11,11 @@ from hypercorn.protocol import ws_stream
 from hypercorn.typing import ASGIFramework, ASGIReceiveCallable, ASGISendCallable, ASGISendEvent, Scope
 from wsproto.events import BytesMessage, TextMessage
 
+from beamd.wire._sbrp_api import RELAY_PATHS
+from beamd.wire._sbrp_frames import MAX_FRAME
+
+_KEPT = MAX_FRAME + 1
+"""Of a longer WebSocket message, this much is enough to refuse it by."""
 _HOST = re.compile(rb"(\[[0-9a-fA-F:.]{2,45}\]|([\w-]{1,63}\.){0,126}[\w-]{0,63})(:\d{0,5})?")
 _REFUSAL = b'{"error":"the request\'s target or Host header is malformed"}\n'
 
@@ -25,6 +31,8 @@ class _Buffer(ws_stream.WebsocketBuffer):
     def extend(self, event: TextMessage | BytesMessage) -> None:  # type: ignore[override]
         try:
             super().extend(event)
+            if isinstance(self.value, io.BytesIO | io.StringIO) and self.length > _KEPT:
+                self.value.truncate(self.value.seek(_KEPT))
         except ws_stream.FrameTooLargeError:
             # Hypercorn would ask the sender to close, and go on buffering until it does.
             raise trio.BrokenResourceError from None
@@ -52,6 +60,8 @@ def screened(app: ASGIFramework) -> ASGIFramework:
 
     async def screen(scope: Scope, receive: ASGIReceiveCallable, send: ASGISendCallable) -> None:
         if _is_sound(scope):
+            if scope["type"] == "websocket" and scope["path"] in RELAY_PATHS:
+                scope["state"]["unread"], receive = (receive, send), trio.sleep_forever  # for FrameSocket
             return await app(scope, receive, send)
         kind = "http.response" if scope["type"] == "http" else "websocket.http.response"
         for event in (

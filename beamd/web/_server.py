@@ -4,6 +4,7 @@ Hypercorn's own accept loop has no limit on connections, ends when one of them r
 be stopped while a client refuses to read. This one deals with all three.
 """
 
+import copy
 import logging
 import socket
 import ssl
@@ -23,6 +24,7 @@ from beamd._settings._schema import Listen, Settings
 from beamd.host._streams import Connection, serve_connections
 from beamd.web._screening import bound_websockets, screened
 from beamd.wire._addresses import Address, is_within
+from beamd.wire._sbrp_frames import MAX_MESSAGE
 
 _STALLED_MILLISECONDS = 30_000
 
@@ -53,14 +55,14 @@ def _config() -> Config:
     config.keep_alive_timeout = 10  # also the time allowed for a request's headers
     config.h2_max_concurrent_streams = 16
     config.h2_max_header_list_size = config.h11_max_incomplete_size = 16 << 10
-    config.websocket_max_message_size = 64 << 10
+    config.websocket_max_message_size = MAX_MESSAGE
     return config
 
 
 async def serve_http(
     app: QuartTrio, listener: socket.socket, tls: ssl.SSLContext | None, settings: Callable[[], Settings]
 ) -> None:
-    """A route finds its Connection in the ASGI scope's state."""
+    """A route finds its Connection, and a Config of its own, in the ASGI scope's state."""
     application = ASGIWrapper(screened(cast(ASGIFramework, app)))
     config, context = _config(), WorkerContext(None)
     bound_websockets()
@@ -68,7 +70,8 @@ async def serve_http(
     async def speak(connection: Connection, finished: trio.Event) -> None:
         stream = connection.stream
         secured = trio.SSLStream(stream, tls, server_side=True, https_compatible=True) if tls else stream
-        await TCPServer(application, config, context, {"connection": connection}, secured).run()  # type: ignore[arg-type]
+        state = {"connection": connection, "config": (own := copy.copy(config))}
+        await TCPServer(application, own, context, state, secured).run()  # type: ignore[arg-type]
         finished.set()
 
     async def handle(connection: Connection) -> None:

@@ -59,6 +59,7 @@ class CreateInvite(_Request):
     groups: list[str]
     uses: int
     seconds: int
+    role: str | None = None
 
 
 class ListInvites(_Request):
@@ -137,6 +138,18 @@ class RevokeRoute(_Request):
     network: str
 
 
+class ListRelays(_Request):
+    pass
+
+
+class RemoveRelay(_Request):
+    id: str
+
+
+class ChangeRole(_Request):
+    """Restart as whatever the state directory now says: a box, or a satellite."""
+
+
 class ShowPolicy(_Request):
     pass
 
@@ -182,6 +195,9 @@ Request: TypeAlias = (
     | ListRoutes
     | ApproveRoute
     | RevokeRoute
+    | ListRelays
+    | RemoveRelay
+    | ChangeRole
     | ShowPolicy
     | CheckPolicy
     | ReadAudit

@@ -2,7 +2,7 @@
 
 import io
 import re
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TextIO
 from urllib.parse import urlsplit
 
 from beamd._errors import RefusedError
@@ -99,6 +99,12 @@ class Link(NamedTuple):
             raise malformed from None
         invite = Invite.parse(parts.path.strip("/"))
         return cls(host, port, invite, decode_bytes(parts.fragment, "the key at the link's end", 32))
+
+    @classmethod
+    def read(cls, argument: str, standard_input: TextIO) -> Self:
+        """A - stands for standard input, where other users of the machine cannot see it."""
+        is_piped = argument == "-"
+        return cls.parse(standard_input.buffer.read(4096).decode(errors="replace") if is_piped else argument)
 
     @property
     def text(self) -> str:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import msgspec
 
+from beamd.wire._leases import Offer
 from beamd.wire._permits import Ports
 
 NETWORK_PATH = "/v1/network"
@@ -26,11 +27,12 @@ class Inbound(msgspec.Struct):
     ports: list[Ports]
 
 
-class Place(msgspec.Struct):
+class Place(msgspec.Struct, omit_defaults=True):
     """A device's own place in the network. Its `addresses` have their prefixes.
 
     `networks` are reached through the tunnel as well. `routes` are its own approved subnets.
-    `internet` is whether any rule lets it reach the internet.
+    `internet` is whether any rule lets it reach the internet. `box_sbrp_key` is there once the box has the
+    device's own, and then its peers expect it to find its own paths.
     """
 
     name: Label
@@ -44,24 +46,40 @@ class Place(msgspec.Struct):
     routes: list[str]
     inbound: list[Inbound]
     internet: bool
+    box_sbrp_key: str | None = None
 
 
-class Peer(msgspec.Struct):
+class Machine(msgspec.Struct):
+    """What it takes to talk to a peer end to end. `routes` are the subnets behind it."""
+
+    wavry_id: str
+    wireguard_key: str
+    sbrp_key: str
+    routes: list[str]
+
+
+class Peer(msgspec.Struct, omit_defaults=True):
     """Another device, which the policy lets this one reach or be reached by."""
 
     name: Label
     address: str
     address6: str | None
     source_of: list[int]
+    machine: Machine | None = None
 
 
 class Update(msgspec.Struct, omit_defaults=True):
-    """One with a `place` replaces all that came before. While `more` is set, wait before acting."""
+    """One with a `place` replaces all that came before. While `more` is set, wait before acting.
+
+    `offers` and `call` come in messages of their own. `call` asks the device to join the SBRP relay.
+    """
 
     place: Place | None = None
     peers: list[Peer] = []
     gone: list[str] = []
     more: bool = False
+    offers: list[Offer] = []
+    call: bool = False
 
 
 class Wishes(msgspec.Struct, frozen=True):
@@ -69,6 +87,12 @@ class Wishes(msgspec.Struct, frozen=True):
 
     full_tunnel: bool = False
     routes: Annotated[tuple[str, ...], msgspec.Meta(max_length=MAX_OFFERS)] = ()
+
+
+class Greeting(Wishes, frozen=True):
+    """With an `sbrp_key`, the device finds its own paths to other such devices. Without, the box forwards."""
+
+    sbrp_key: Annotated[str, msgspec.Meta(max_length=64)] | None = None
 
 
 class MemberInvite(msgspec.Struct, forbid_unknown_fields=True):
@@ -96,6 +120,7 @@ class InviteReport(msgspec.Struct):
     created_at: str
     expires_at: str
     maker: str | None
+    role: str = "device"
 
 
 class IssuedInvite(msgspec.Struct):

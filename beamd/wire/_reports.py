@@ -57,6 +57,11 @@ class StatusReport(msgspec.Struct):
     sent_bytes: int
     device_clock_lead_seconds: int | None
     problems: list[str]
+    relay_port: int | None = None
+    relay_sessions: int = 0
+    sbrp_connections: int = 0
+    attached_to: str | None = None
+    """Set on a machine that is only a relay. Its `public_key` is then its relay id."""
 
 
 class ImportedDevice(msgspec.Struct):

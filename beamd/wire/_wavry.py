@@ -19,6 +19,7 @@ STATUSES = {
     "user_banned": 403,
     "relay_banned": 403,
     "not_found": 404,
+    "conflict": 409,
     "rate_limited": 429,
     "internal_error": 500,
     "no_relays_available": 503,
@@ -123,7 +124,7 @@ class Bans(msgspec.Struct):
 
 
 class Stats(msgspec.Struct):
-    """`users` counts Wavry ids, and `connected` the open event sockets."""
+    """`users` counts Wavry ids, and `connected` the open event sockets. `relays` are the healthy."""
 
     users: int
     members: int
@@ -133,3 +134,6 @@ class Stats(msgspec.Struct):
     open_invites: int
     bans: int
     uptime_secs: int
+    relays: int
+    sessions: int
+    sbrp_connections: int

@@ -11,7 +11,7 @@ from beamd.wire._addresses import Network
 from beamd.wireguard._cookies import Stamper
 from beamd.wireguard._handshake import KeyPair
 from beamd.wireguard._path import Path
-from beamd.wireguard._peer import Peer
+from beamd.wireguard._peer import Peer, Steering
 from beamd.wireguard._protocol import Protocol
 
 MAX_ALLOWED_IPS = 1 << 20
@@ -113,6 +113,10 @@ class Device:
         if path != self.path(peer):
             self.engine.set_path(peer.id, path)
             self._reconfigured(peer)
+
+    def steer(self, peer: Peer, steering: Steering | None) -> None:
+        peer.steering = steering
+        self.engine.steer(peer.id, steering is not None)
 
     def initiate(self, peer: Peer, now: float) -> None:
         """Seek a handshake, though there is nothing to send."""

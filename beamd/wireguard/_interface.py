@@ -2,7 +2,6 @@
 
 import logging
 import os
-import time
 from collections.abc import Callable
 from typing import Self
 
@@ -13,6 +12,7 @@ from beamd.host._tun import Tun
 from beamd.native import _engine
 from beamd.wireguard._constants import DEFAULT_MTU
 from beamd.wireguard._device import Device
+from beamd.wireguard._loop import now, probe_loop, run_loop
 from beamd.wireguard._sockets import UdpSockets
 
 _log = logging.getLogger(__name__)
@@ -21,11 +21,6 @@ _REFUSALS = {
     _engine.NOTICE_TUN_OFFLOAD_REFUSED: "the kernel refused joined packets (%s); writing them singly",
     _engine.NOTICE_UDP_OFFLOAD_REFUSED: "a path refused UDP segmentation (%s); sending its packets singly",
 }
-
-
-def now() -> float:
-    """The packet loop's clock. Unlike Trio's, it runs while the machine sleeps."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
 class Interface:
@@ -98,28 +93,19 @@ class Interface:
     def wake(self) -> None:
         self._sleep.cancel()
 
+    def wake_for_timers(self) -> None:
+        """The same, at no cost when no timer has come due."""
+        if self.device.protocol.next_deadline <= now():
+            self.wake()
+
     async def probe(self) -> None:
         """Return once the packet loop has shown that it is turning."""
-        engine = self.device.engine
-        turns = engine.turns()
-        engine.wake()
-        while engine.turns() == turns:  # noqa: ASYNC110 - the loop cannot set a Trio event
-            await trio.sleep(0.01)
+        await probe_loop(self.device.engine)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._move_packets)
             nursery.start_soon(self._follow_link)
-            try:
-                await self._decide()
-            finally:
-                self.device.engine.stop()
-
-    async def _move_packets(self) -> None:
-        # Its own limiter: this thread never returns to the pool that short jobs share.
-        await trio.to_thread.run_sync(
-            self.device.engine.run, thread_name="packets", limiter=trio.CapacityLimiter(1)
-        )
+            await run_loop(self.device.engine, "packets", self._decide)
 
     async def _follow_link(self) -> None:
         with Doorbell(LINKS) as doorbell:

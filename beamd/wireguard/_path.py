@@ -9,12 +9,25 @@ from beamd.wire._addresses import join_host_port, parse_number, split_host_port
 
 
 class Path(NamedTuple):
-    """Addresses are packed, as the packet loop has them. `source` is ours that the peer dialled."""
+    """Addresses are packed, as the packet loop has them. `source` is ours that the peer dialled.
+
+    `lane` is the key of a relayed session, with the relay as `host`, or of a pipe, which has no port.
+    """
 
     host: bytes
     port: int
     scope: int = 0
     source: bytes = b""
+    lane: bytes = b""
+
+    @classmethod
+    def of_pipe(cls, key: bytes) -> Self:
+        """Limits and cookies go by address, so each pipe has one of its own, in the unrouted 100::/16."""
+        return cls(b"\1\0" + key[:14], 0, lane=key)
+
+    @property
+    def is_pipe(self) -> bool:
+        return bool(self.lane) and not self.port
 
     @classmethod
     def parse(cls, endpoint: str) -> Self:

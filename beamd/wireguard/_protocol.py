@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from beamd.native import _engine
 from beamd.wireguard import _messages
-from beamd.wireguard._constants import KEEPALIVE_TIMEOUT
+from beamd.wireguard._constants import KEEPALIVE_TIMEOUT, REKEY_TIMEOUT
 from beamd.wireguard._cookies import Gate
 from beamd.wireguard._crypto import RejectedError, tai64n, unix_seconds
 from beamd.wireguard._handshake import Agreement, KeyPair, ReceivedInitiation, SentInitiation
@@ -22,6 +22,7 @@ _log = logging.getLogger(__name__)
 
 _LEAST_INITIATION_GAP = 1 / 50
 _TIMERS_PER_CALL = 32
+_MACS = 32
 
 
 class Protocol:
@@ -32,6 +33,7 @@ class Protocol:
         self.counters = Counter(handshakes=0, handshakes_rejected=0, cookies_sent=0)
         self.on_peer_news: Callable[[Peer], None] = lambda peer: None
         """Called when a peer has moved or finished a handshake."""
+        self.on_lease_message: Callable[[bytes, Path, float], None] = lambda message, path, now: None
         self._wall_clock = wall_clock
         self._identity: tuple[KeyPair, Gate] | None = None
         self._by_id: dict[int, Peer] = {}
@@ -67,7 +69,7 @@ class Protocol:
 
     def handle_events(self, now: float) -> list[tuple[int, int]]:
         """Handle one batch, and return its (notice, errno) pairs."""
-        notices, peer_events, messages, backlog = self.engine.take_events()
+        notices, peer_events, messages, probes, backlog = self.engine.take_events()
         for peer_id, events in peer_events:
             peer = self._by_id[peer_id]
             if events & _engine.PEER_CONFIRMED:
@@ -76,7 +78,12 @@ class Protocol:
                 self.on_peer_news(peer)
             if events & _engine.PEER_WANTS_HANDSHAKE:
                 peer.timers.handshake_wanted(now)
+            if events & _engine.PEER_IN_USE and peer.steering:
+                peer.steering.in_use(now)
             self.check_soon(peer)
+        for peer_id, kind, token, path in probes:
+            if steering := self._by_id[peer_id].steering:
+                steering.probe_heard(kind, token, Path(*path), now)
         for message, path in messages:
             try:
                 self._receive(message, Path(*path), backlog, now)
@@ -86,6 +93,9 @@ class Protocol:
         return notices
 
     def _receive(self, message: bytes, path: Path, backlog: int, now: float) -> None:
+        if message[0] > _messages.COOKIE_REPLY:
+            self.on_lease_message(message, path, now)
+            return
         if self._identity is None or not self.link_up:
             raise RejectedError("the interface is down or has no private key")
         local, gate = self._identity
@@ -108,7 +118,7 @@ class Protocol:
         if peer.timers.retrying:
             self.engine.unpin_source(peer.id)
         peer.timers.initiation_sent(now)
-        if self._identity is None or traffic.path is None:
+        if self._identity is None or not (traffic.path or peer.steering):
             return
         # The peer refuses a timestamp that does not rise, even if our clock was set back.
         least = (int.from_bytes(peer.timestamp_sent) + 1).to_bytes(12)
@@ -122,12 +132,36 @@ class Protocol:
             return
         self._by_index[index] = peer
         _log.debug("%s: sending an initiation", peer)
-        self.engine.send_to_peer(peer.id, peer.stamper.stamp(peer.initiation.message.pack(), now), now)
+        if peer.steering:
+            peer.steering.initiation_made(now)
+        else:
+            self.engine.send_to_peer(peer.id, peer.stamper.stamp(peer.initiation.message.pack(), now), now)
+
+    def send_initiation(self, peer: Peer, path: Path, now: float) -> None:
+        """The one that awaits its answer, if any. A new one for each path would void those before it."""
+        if peer.initiation:
+            self.engine.send_to(path, peer.stamper.stamp(peer.initiation.message.pack(), now))
+
+    def _respond_again(self, peer: Peer, message: bytes, path: Path, now: float) -> bool:
+        """Copies come by several paths, and the fastest may lead only one way. Strangers can replay them
+        too, so this is only for peers that send copies, and only until the handshake is over."""
+        is_recent = now - peer.initiation_received_at < REKEY_TIMEOUT + 1
+        if (
+            (peer.steering or path.lane)
+            and is_recent
+            and peer.answered
+            and peer.answered[0] == message[:-_MACS]
+        ):
+            self.engine.send_to(path, peer.stamper.stamp(peer.answered[1], now))
+            return True
+        return False
 
     def _respond(self, local: KeyPair, message: bytes, path: Path, now: float) -> None:
         initiation = ReceivedInitiation(local, Initiation.unpack(message), self.peers)
         peer = self.peers[initiation.remote]
         if initiation.timestamp <= peer.timestamp_received:
+            if self._respond_again(peer, message, path, now):
+                return
             raise RejectedError(f"a replayed timestamp from {peer}")
         if now - peer.initiation_received_at < _LEAST_INITIATION_GAP:
             raise RejectedError(f"too many initiations from {peer}")
@@ -138,9 +172,14 @@ class Protocol:
         peer.response_index = self._unused_index()
         self._by_index[peer.response_index] = peer
         response, agreement = initiation.respond(peer.response_index, peer.preshared_key)
+        peer.answered = message[:-_MACS], response.pack()
         self._begin_session(peer, agreement, path, len(message), now)
         peer.timers.response_sent(now)
-        self.engine.send_to_peer(peer.id, peer.stamper.stamp(response.pack(), now), now)
+        if peer.steering:
+            peer.steering.handshake_heard(path, now, is_answer=False)
+            self.engine.send_to(path, peer.stamper.stamp(response.pack(), now))
+        else:
+            self.engine.send_to_peer(peer.id, peer.stamper.stamp(response.pack(), now), now)
 
     def _finish(self, message: bytes, path: Path, now: float) -> None:
         response = Response.unpack(message)
@@ -148,6 +187,8 @@ class Protocol:
         if peer is None or peer.initiation is None or peer.initiation.message.sender != response.receiver:
             raise RejectedError("a response that we did not ask for")
         agreement = peer.initiation.finish(response, peer.preshared_key)
+        if peer.steering:
+            peer.steering.handshake_heard(path, now, is_answer=True)
         self._begin_session(peer, agreement, path, len(message), now)
         self._complete(peer)
 
@@ -181,7 +222,7 @@ class Protocol:
     def _forget_response(self, peer: Peer) -> None:
         if peer.response_index is not None:
             del self._by_index[peer.response_index]
-            peer.response_index = None
+            peer.response_index = peer.answered = None
 
     def _forget_messages(self, peer: Peer) -> None:
         self._forget_initiation(peer)

@@ -24,7 +24,7 @@ def jitter() -> float:
 class Traffic(NamedTuple):
     """What the packet loop records in place of calling a hook for every packet."""
 
-    path: tuple[bytes, int, int, bytes] | None
+    path: tuple[bytes, int, int, bytes, bytes] | None
     received_bytes: int
     sent_bytes: int
     last_received: float

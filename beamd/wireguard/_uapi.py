@@ -140,8 +140,8 @@ def _describe(interface: Interface) -> Iterator[str]:
         yield f"public_key={peer.public_key.hex()}"
         yield f"preshared_key={peer.preshared_key.hex()}"
         yield "protocol_version=1"
-        if traffic.path:
-            yield f"endpoint={Path(*traffic.path).endpoint}"
+        if traffic.path and not (path := Path(*traffic.path)).is_pipe:
+            yield f"endpoint={path.endpoint}"
         yield f"last_handshake_time_sec={int(seconds)}"
         yield f"last_handshake_time_nsec={int(fraction * 1e9)}"
         yield f"tx_bytes={traffic.sent_bytes}"

@@ -145,7 +145,7 @@ def test_a_crowd_of_peer_events_starves_neither_older_events_nor_handshakes(node
     for port in (1, 2):
         for peer in peers:
             node.engine.set_path(peer.id, (bytes([127, 0, 0, 1]), port, 0, b""))
-        _, events, messages, _ = node.engine.take_events()
+        _, events, messages, *_ = node.engine.take_events()
         reported |= {peer_id for peer_id, _ in events}
         handshakes += messages
     assert (reported, len(handshakes)) == ({peer.id for peer in node.device.peers.values()}, 1)

@@ -123,3 +123,83 @@ def without_loss(client, server, address):
             finally:
                 stop.set()
             assert echoing.result() > 10
+
+
+class Transfer:
+    """Numbered blocks flow over a connection for as long as the body runs. All must arrive, in order."""
+
+    MARK = b"plain words that no relay may see"
+
+    def __init__(self, sender, receiver):
+        self._sender, self._receiver, self._stop = sender, receiver, threading.Event()
+        self._pool, self.arrivals = ThreadPoolExecutor(2), [time.monotonic()]
+        for end in (sender, receiver):
+            end.settimeout(60)
+
+    def _block(self, number):
+        return (self.MARK + b"%015d" % number) * 400
+
+    def _send(self):
+        for number in range(60_000):
+            if self._stop.wait(0.01):
+                break
+            self._sender.sendall(self._block(number))
+        self._sender.shutdown(socket.SHUT_WR)
+        return number
+
+    def _receive(self):
+        with self._receiver.makefile("rb") as blocks:
+            while block := blocks.read(len(self._block(0))):
+                assert block == self._block(len(self.arrivals) - 1)
+                self.arrivals.append(time.monotonic())
+        return len(self.arrivals) - 1
+
+    def __enter__(self):
+        self._ends = self._pool.submit(self._send), self._pool.submit(self._receive)
+        return self
+
+    def __exit__(self, failure, *_):
+        self._stop.set()
+        for end in (self._sender, self._receiver) if failure else ():
+            with contextlib.suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+        self._pool.shutdown()
+        assert failure or self._ends[0].result() == self._ends[1].result() > 0
+
+    def wait_until_flowing(self, seconds=30):
+        count = len(self.arrivals)
+        wait_for(
+            lambda: self._ends[1].done() or len(self.arrivals) > count + 20, seconds, "the transfer to move"
+        )
+        assert not self._ends[1].done(), self._ends[1].result()
+
+
+class Eavesdropper:
+    """Counts the bytes on every interface of a host, and the packets that hold `words`."""
+
+    def __init__(self, host, words):
+        self.bytes = self.sightings = 0
+        self._words, self._stop, self._thread = (
+            words,
+            threading.Event(),
+            threading.Thread(target=self._listen),
+        )
+        with host.entered():
+            self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(3))  # ETH_P_ALL
+        self._socket.setsockopt(socket.SOL_SOCKET, 33, 64 << 20)  # SO_RCVBUFFORCE
+        self._socket.settimeout(0.2)
+
+    def _listen(self):
+        while not self._stop.is_set():
+            with contextlib.suppress(TimeoutError):
+                self.bytes += len(packet := self._socket.recv(1 << 17))
+                self.sightings += self._words in packet
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._thread.join()
+        self._socket.close()

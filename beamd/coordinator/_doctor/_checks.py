@@ -135,6 +135,18 @@ def _reported(check: str, findings: list[Finding]) -> Iterator[None]:
         findings.append(Finding.of(check, "problem", error))
 
 
+def examine_relay(config: Path | None, directory: Path, status: StatusReport | None) -> list[Finding]:
+    """Blocks. For a machine that is only a relay of another box."""
+    findings: list[Finding] = []
+    with _reported("settings", findings):
+        settings = load_settings(config)
+        port, uplink = status.port if status else settings.relay.port, find_uplink(ignoring="")
+        findings += Finding("settings", "ok", "valid"), *_daemon(status, port)
+        with _reported("firewall", findings):
+            findings += check_firewalls(None, "", uplink, None, port) if uplink else ()
+    return findings
+
+
 def examine(config: Path | None, directory: Path, status: StatusReport | None) -> list[Finding]:
     """Blocks. Where the daemon is running, what it says overrides what the files say."""
     findings: list[Finding] = []
@@ -157,12 +169,13 @@ def examine(config: Path | None, directory: Path, status: StatusReport | None) -
     host = status.public_host if status else find_public_host(settings)
     listen = settings.server.listen
     https_port = None if listen.host in ("127.0.0.1", "::1") else listen.port
+    relay_port = status.relay_port if status else settings.relay.port if settings.relay.enabled else None
     uplink = find_uplink(ignoring=interface)
     likely = msgspec.structs.replace(box or Box(b"", port, choose_address([]), choose_address6()), port=port)
     checks: dict[str, Iterable[Finding]] = {
         "daemon": _daemon(status, port),
         "public host": _public_host(host, chosen=host is not None and host == settings.server.public_host),
-        "firewall": check_firewalls(likely, interface, uplink, https_port) if uplink else (),
+        "firewall": check_firewalls(likely, interface, uplink, https_port, relay_port) if uplink else (),
         "forwarding": _forwarding(running=status is not None),
         "subnet": _subnets(box, interface) if box else (),
         "clock": _clock(status, directory),

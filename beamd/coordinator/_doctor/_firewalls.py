@@ -17,8 +17,15 @@ from beamd.wire._addresses import Address
 _ANYWHERE: dict[int, Address] = {4: IPv4Address("192.0.2.77"), 6: IPv6Address("2001:db8:ffff::77")}
 
 
-def _packets(box: Box, tunnel: str, uplink: Uplink, https_port: int | None) -> Iterator[tuple[str, Packet]]:
+def _packets(
+    box: Box | None, tunnel: str, uplink: Uplink, https_port: int | None, relay_port: int | None
+) -> Iterator[tuple[str, Packet]]:
     outside, own = uplink.interface, ip_address(uplink.address)
+    if relay_port:
+        packet = Packet("input", outside, "", _ANYWHERE[own.version], own, relay_port)
+        yield f"input to UDP port {relay_port} (the relay)", packet
+    if not box:
+        return
     yield f"input to UDP port {box.port}", Packet("input", outside, "", _ANYWHERE[own.version], own, box.port)
     if https_port:
         packet = Packet("input", outside, "", _ANYWHERE[own.version], own, https_port, "tcp")
@@ -75,10 +82,12 @@ def _foreign_filters() -> list[Filter]:
     return iptables + [table for table in read_nft_filters() if table.table not in seen]
 
 
-def check_firewalls(box: Box, tunnel: str, uplink: Uplink, https_port: int | None) -> Iterator[Finding]:
+def check_firewalls(
+    box: Box | None, tunnel: str, uplink: Uplink, https_port: int | None, relay_port: int | None
+) -> Iterator[Finding]:
     filters = _foreign_filters()
     found: dict[str, list[tuple[str, Block, Packet]]] = {}
-    for purpose, packet in _packets(box, tunnel, uplink, https_port):
+    for purpose, packet in _packets(box, tunnel, uplink, https_port, relay_port):
         for block in find_blocks(filters, packet):
             found.setdefault(_owner(block.by), []).append((purpose, block, packet))
     for owner, blocks in found.items():

@@ -1,0 +1,1 @@
+"""The relays: UDP under leases, and SBRP. They know tokens, and nothing of members or policy."""

@@ -1,0 +1,129 @@
+"""An endpoint's connection to the relay, whatever carries it."""
+
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+from typing import Protocol
+
+import trio
+from trio_websocket import ConnectionClosed, HandshakeError, WebSocketConnection, wrap_client_stream
+
+from beamd._mailbox import Mailbox
+from beamd.sbrp._errors import SbrpError
+from beamd.wire._sbrp_frames import MAX_MESSAGE, Code, Frame, FrameError, Kind, pack_frame, parse_frame
+
+OUTBOX_ROOM = 256 << 10
+_OUTBOX_LIMIT = 64 << 20
+_QUIET_SECONDS = 20
+_UPGRADE_SECONDS, _FAREWELL_SECONDS = 10, 2
+_UPGRADE_REFUSALS = {401: "unauthorized", 403: "forbidden", 429: "rate_limited"}
+
+
+class Link(Protocol):
+    """Both raise SbrpError once the connection is lost. `receive` may be cancelled."""
+
+    async def send(self, message: bytes) -> None: ...
+    async def receive(self) -> bytes: ...
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Our nurseries are no business of the caller's: of tasks that fail together, the first is raised."""
+    try:
+        yield
+    except BaseExceptionGroup as group:
+        error: BaseException | None = group.split((SbrpError, trio.Cancelled))[1]
+        error = error or group.subgroup(SbrpError)
+        while isinstance(error, BaseExceptionGroup) and (
+            len(error.exceptions) == 1 or not error.split(SbrpError)[1]
+        ):
+            error = error.exceptions[0]
+        if error is None or isinstance(error, BaseExceptionGroup):
+            raise
+        raise error from error.__cause__
+
+
+class _WebSocketLink:
+    def __init__(self, socket: WebSocketConnection) -> None:
+        self._socket = socket
+
+    async def send(self, message: bytes) -> None:
+        try:
+            await self._socket.send_message(message)
+        except ConnectionClosed:
+            raise SbrpError("connection_lost") from None
+
+    async def receive(self) -> bytes:
+        try:
+            message = await self._socket.get_message()
+        except ConnectionClosed:
+            raise SbrpError("connection_lost") from None
+        if isinstance(message, str):
+            raise SbrpError("malformed_frame")
+        return message
+
+
+@contextlib.asynccontextmanager
+async def websocket_link(
+    stream: trio.SocketStream | trio.SSLStream[trio.SocketStream], host: str, target: str, token: str
+) -> AsyncIterator[Link]:
+    """Takes over the stream, and closes it."""
+    try:
+        if not (token.isascii() and token.isprintable()):
+            raise SbrpError("unauthorized", "the relay token is damaged; ask for a new one")
+        with alone():
+            async with trio.open_nursery() as nursery:
+                try:
+                    with trio.fail_after(_UPGRADE_SECONDS):
+                        socket = await wrap_client_stream(
+                            nursery,
+                            stream,
+                            host,
+                            target,
+                            extra_headers=[(b"Authorization", f"Bearer {token}".encode())],
+                            message_queue_size=4,
+                            max_message_size=MAX_MESSAGE,
+                            receive_buffer_size=128 << 10,
+                        )
+                except (HandshakeError, trio.TooSlowError) as error:
+                    status = getattr(error, "status_code", 0)
+                    raise SbrpError(_UPGRADE_REFUSALS.get(status, "connection_lost")) from None
+                yield _WebSocketLink(socket)
+                with trio.move_on_after(_FAREWELL_SECONDS):
+                    await socket.aclose()
+                nursery.cancel_scope.cancel()
+    finally:
+        (stream.transport_stream if isinstance(stream, trio.SSLStream) else stream).socket.close()
+
+
+async def write_out(link: Link, outbox: Mailbox) -> None:
+    """One task writes, as a write that was cancelled half-way would end every session on the link.
+    A failure is left for the reader to report, who may yet find the Control frame that explains it."""
+    with contextlib.suppress(SbrpError):
+        while (message := await outbox.get()) is not None:
+            await link.send(message)
+
+
+async def next_frame(link: Link, outbox: Mailbox, allowed: frozenset[Kind]) -> Frame:
+    """The next that concerns a session. Keeps the link alive, and raises on a terminal Control frame."""
+    silences = 0
+    while silences < 2:
+        with trio.move_on_after(_QUIET_SECONDS) as waiting:
+            message = await link.receive()
+        silences = silences + 1 if waiting.cancelled_caught else 0
+        if outbox.size > _OUTBOX_LIMIT:
+            break
+        if silences:
+            outbox.put(pack_frame(Kind.PING, 0))
+            continue
+        try:
+            frame = parse_frame(message, allowed)
+            code = frame.code if frame.kind == Kind.CONTROL else None
+        except FrameError as error:
+            raise SbrpError(str(error)) from None
+        if code and code.is_terminal:
+            raise SbrpError(code.name.lower())
+        if frame.kind == Kind.PING:
+            outbox.put(pack_frame(Kind.PONG, 0, frame.payload))
+        elif frame.session_id and code != Code.RATE_LIMITED:
+            return frame
+    raise SbrpError("connection_lost")

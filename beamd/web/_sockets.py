@@ -1,0 +1,85 @@
+"""WebSockets that stay open: one that only pushes, and one that carries frames both ways."""
+
+import contextlib
+import socket
+import struct
+from collections.abc import AsyncIterator
+from typing import Any
+
+import trio
+from quart import websocket
+
+from beamd.host._streams import Connection
+
+_FAREWELL_SECONDS = 0.5
+_PING_SECONDS = 20
+_POLICY_VIOLATION = 1008
+_SINCE_LAST_DATA = struct.Struct("52xI")  # tcpi_last_data_recv in struct tcp_info, in milliseconds
+
+
+@contextlib.asynccontextmanager
+async def kept_socket(scope: trio.CancelScope) -> AsyncIterator[trio.Nursery]:
+    """Accept the socket, and run the block until `scope` is cancelled or the other end sends anything."""
+    connection: Connection = websocket.scope["state"]["connection"]
+
+    async def listen() -> None:
+        try:
+            await websocket.receive()
+            scope.cancel()
+        finally:
+            # A write to a stalled reader cannot be cancelled; only the end of the connection stops it.
+            connection.end_within(_FAREWELL_SECONDS)
+
+    await websocket.accept()
+    connection.keep()
+    try:
+        with scope:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(listen)
+                yield nursery
+    finally:
+        connection.end_within(_FAREWELL_SECONDS)
+
+
+async def refuse_further(reason: str) -> None:
+    await websocket.close(_POLICY_VIOLATION, reason)
+
+
+class FrameSocket:
+    """It reads from the server itself: on a close, Quart would drop the messages that came just before."""
+
+    def __init__(self) -> None:
+        state: dict[str, Any] = websocket.scope["state"]
+        self.connection: Connection = state["connection"]
+        self._config, (self._receive, self._send) = state["config"], state["unread"]
+
+    async def accept(self, *, keep: bool) -> None:
+        self._config.websocket_ping_interval = _PING_SECONDS
+        await websocket.accept()
+        if keep:
+            self.connection.keep()
+
+    async def send(self, message: bytes) -> None:
+        await self._send({"type": "websocket.send", "bytes": message})
+
+    async def close(self) -> None:
+        """Go on reading afterwards: unread bytes would turn the close into a reset, and lose our last."""
+        await websocket.close(1000)
+
+    def _has_answered_pings(self) -> bool:
+        """Hypercorn sends pings, and keeps their answers to itself. The kernel knows when bytes last came."""
+        info = self.connection.stream.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SINCE_LAST_DATA.size)
+        return bool(_SINCE_LAST_DATA.unpack(info)[0] < 2 * _PING_SECONDS * 1000)
+
+    async def receive(self) -> bytes | None:
+        """None once the other end has gone. Text comes as an empty message, which is no frame either."""
+        while True:
+            with trio.move_on_after(_PING_SECONDS / 4) as waiting:
+                event = await self._receive()
+            if waiting.cancelled_caught:
+                if not self._has_answered_pings():
+                    return None
+            elif event["type"] == "websocket.receive":
+                return event.get("bytes") or b""
+            elif event["type"] == "websocket.disconnect":
+                return None
