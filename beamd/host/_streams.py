@@ -126,3 +126,8 @@ class Reader:
         message = bytes(self._buffer[:size])
         del self._buffer[:size]
         return message
+
+
+def send_in_bulk(stream: trio.SocketStream) -> None:
+    """Trio lets 16 KiB wait in the kernel, so that a larger message takes several writes and waits."""
+    stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 256 << 10)

@@ -36,6 +36,7 @@ enum {
     SEND_BATCH = 64,
     SEND_BUFFER = 256 << 10,
     GSO_SEGMENTS = 64,
+    TRAIN_RUNS = 16,
     FLOWS = 8,
     FLOW_SEGMENTS = 64,
     OFFLOAD_RETRY_SECONDS = 60,
@@ -143,11 +144,11 @@ struct flow {
     size_t headers, size;
 };
 
-/* Consecutive datagrams for one target, all of `segment_size` but perhaps the last. */
+/* Datagrams for one target, all of `segment_size` but perhaps the last. A run holds whole ones. */
 struct train {
     struct target *target;
-    uint8_t *data;
-    size_t size, segment_size;
+    size_t size, segment_size, run_count;
+    struct iovec runs[TRAIN_RUNS];
 };
 
 struct engine {
@@ -177,6 +178,13 @@ struct engine {
     unsigned first_probe, probe_count;
     uint64_t source_salt;
     uint16_t queued_by_source[SOURCE_BUCKETS];
+
+    /* The loop's own, which it reads without the lock. */
+    struct tally {
+        double at;
+        uint64_t datagrams, bytes;
+    } since_gathering;
+    bool drained; /* the last read emptied its socket */
 
     struct flow flows[FLOWS];
     unsigned next_flow;

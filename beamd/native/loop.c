@@ -9,7 +9,8 @@
 
 #include "engine.h"
 
-enum { WATCHED = 4 };
+enum { WATCHED = 4, GATHER_NANOSECONDS = 100000, BUSY_DATAGRAMS = 8, BUSY_BYTES = 64 << 10 };
+#define BUSY_SECONDS 0.0004
 
 struct engine *engine_new(bool offload)
 {
@@ -110,13 +111,30 @@ void engine_step(struct engine *engine, double now)
     serve(engine, ready, epoll_wait(engine->poller, ready, WATCHED, 0), now);
 }
 
+/* Waking and sending cost a relay far more than a datagram does. So when single datagrams come thick
+ * and fast, it lets them gather for a moment, as a network card does, and sends them as trains. */
+static void gather(struct engine *engine, double now)
+{
+    uint64_t datagrams = engine->counters[COUNT_RELAY_FORWARDED], bytes = engine->counters[COUNT_RELAY_FORWARDED_BYTES];
+    struct tally *since = &engine->since_gathering;
+    bool is_recent = now - since->at < BUSY_SECONDS;
+    if (is_recent && datagrams - since->datagrams < BUSY_DATAGRAMS)
+        return;
+    if (is_recent && engine->drained && bytes - since->bytes < BUSY_BYTES)
+        nanosleep(&(struct timespec){.tv_nsec = GATHER_NANOSECONDS}, NULL);
+    *since = (struct tally){now, datagrams, bytes};
+}
+
 void engine_run(struct engine *engine)
 {
     struct epoll_event ready[WATCHED];
     struct timespec time;
     int count;
+    double now = 0;
     do {
+        gather(engine, now);
         count = epoll_wait(engine->poller, ready, WATCHED, -1);
         clock_gettime(CLOCK_BOOTTIME, &time); /* keys must age while a laptop sleeps */
-    } while (serve(engine, ready, count, (double)time.tv_sec + (double)time.tv_nsec * 1e-9));
+        now = (double)time.tv_sec + (double)time.tv_nsec * 1e-9;
+    } while (serve(engine, ready, count, now));
 }

@@ -36,7 +36,8 @@ static size_t read_envelope(struct msghdr *header, const struct envelope *envelo
     return segment_size > 0 ? (size_t)segment_size : 0;
 }
 
-void udp_receive(struct engine *engine, int socket)
+/* Returns whether more may be waiting. */
+static bool receive_batch(struct engine *engine, int socket)
 {
     struct mmsghdr messages[RECEIVE_BATCH];
     struct envelope envelopes[RECEIVE_BATCH];
@@ -61,4 +62,14 @@ void udp_receive(struct engine *engine, int socket)
             inbound_datagram(engine, &from, engine->receive_buffers[i] + at, smaller(step, size - at));
     }
     coalesce_flush(engine);
+    return count == RECEIVE_BATCH;
+}
+
+/* A relay has no TUN device to starve, and the more that it reads before sending, the longer its trains. */
+void udp_receive(struct engine *engine, int socket)
+{
+    unsigned batches = engine->hearing == HEAR_RELAY ? SEND_BATCH / RECEIVE_BATCH : 1;
+    do
+        engine->drained = !receive_batch(engine, socket);
+    while (!engine->drained && --batches);
 }

@@ -10,7 +10,6 @@ struct envelope {
         struct sockaddr_in6 v6;
     } receiver;
     _Alignas(struct cmsghdr) uint8_t control[CMSG_SPACE(sizeof(struct in6_pktinfo)) + CMSG_SPACE(sizeof(uint16_t))];
-    struct iovec buffer;
 };
 
 static int socket_for(const struct engine *engine, const struct path *path)
@@ -26,14 +25,13 @@ static void add_control(struct msghdr *header, int level, int type, const void *
     header->msg_controllen += CMSG_SPACE(size);
 }
 
-static struct msghdr address(struct envelope *envelope, const struct path *path, const uint8_t *data, size_t size)
+static struct msghdr address(struct envelope *envelope, const struct path *path, const struct iovec *runs, size_t count)
 {
     memset(envelope, 0, sizeof *envelope);
-    envelope->buffer = (struct iovec){(void *)data, size};
     struct msghdr header = {
         .msg_name = &envelope->receiver,
-        .msg_iov = &envelope->buffer,
-        .msg_iovlen = 1,
+        .msg_iov = (struct iovec *)runs,
+        .msg_iovlen = count,
         .msg_control = envelope->control,
     };
     if (path->address_size == 4) {
@@ -61,7 +59,8 @@ static struct msghdr address(struct envelope *envelope, const struct path *path,
 static int try_send(struct engine *engine, const struct path *path, const uint8_t *data, size_t size)
 {
     struct envelope envelope;
-    struct msghdr header = address(&envelope, path, data, size);
+    struct iovec run = {(void *)data, size};
+    struct msghdr header = address(&envelope, path, &run, 1);
     return sendmsg(socket_for(engine, path), &header, MSG_DONTWAIT) < 0 ? errno : 0;
 }
 
@@ -85,8 +84,9 @@ static void resend_plainly(struct engine *engine, const struct train *train, int
 {
     struct target *target = train->target;
     bool had_source = path_has_source(&target->path);
-    for (size_t at = 0; at < train->size; at += train->segment_size)
-        udp_send_one(engine, &target->path, train->data + at, smaller(train->segment_size, train->size - at));
+    for (const struct iovec *run = train->runs; run < train->runs + train->run_count; run++)
+        for (size_t at = 0; at < run->iov_len; at += train->segment_size)
+            udp_send_one(engine, &target->path, (uint8_t *)run->iov_base + at, smaller(train->segment_size, run->iov_len - at));
     if (train->size > train->segment_size && had_source == path_has_source(&target->path) &&
         (error == EIO || error == EMSGSIZE || error == EINVAL)) {
         target->segment_from = engine->now + OFFLOAD_RETRY_SECONDS;
@@ -101,7 +101,7 @@ void udp_flush(struct engine *engine)
     const struct train *trains = engine->trains;
     unsigned count = engine->train_count;
     for (unsigned i = 0; i < count; i++) {
-        messages[i].msg_hdr = address(&envelopes[i], &trains[i].target->path, trains[i].data, trains[i].size);
+        messages[i].msg_hdr = address(&envelopes[i], &trains[i].target->path, trains[i].runs, trains[i].run_count);
         if (trains[i].size > trains[i].segment_size) {
             uint16_t segment_size = (uint16_t)trains[i].segment_size;
             add_control(&messages[i].msg_hdr, IPPROTO_UDP, UDP_SEGMENT, &segment_size, sizeof segment_size);
@@ -133,21 +133,33 @@ uint8_t *udp_reserve(struct engine *engine, size_t size)
     return engine->send_buffer + engine->send_used;
 }
 
-static bool may_extend(const struct engine *engine, const struct train *train, const struct target *target, size_t size)
+static bool may_extend(const struct engine *engine, const struct train *train, size_t size)
 {
-    return engine->offload && train->target == target && engine->now >= target->segment_from &&
+    return engine->offload && engine->now >= train->target->segment_from && train->run_count < TRAIN_RUNS &&
            size <= train->segment_size && train->size % train->segment_size == 0 &&
            train->size + size <= MAX_DATAGRAM && train->size < train->segment_size * GSO_SEGMENTS;
 }
 
+/* It joins the target's latest train, so that flows which take turns still travel in trains, and in order. */
 void udp_commit(struct engine *engine, struct target *target, size_t size)
 {
-    struct train *end = engine->trains + engine->train_count;
-    if (engine->train_count && may_extend(engine, end - 1, target, size)) {
-        end[-1].size += size;
-    } else {
-        *end = (struct train){target, engine->send_buffer + engine->send_used, size, size};
-        engine->train_count++;
+    uint8_t *data = engine->send_buffer + engine->send_used;
+    unsigned after = engine->train_count;
+    while (after && engine->trains[after - 1].target != target)
+        after--;
+    if (!after || !may_extend(engine, &engine->trains[after - 1], size)) {
+        struct train *fresh = &engine->trains[engine->train_count];
+        fresh->target = target;
+        fresh->size = fresh->run_count = 0;
+        fresh->segment_size = size;
+        after = ++engine->train_count;
     }
+    struct train *train = &engine->trains[after - 1];
+    struct iovec *end = train->runs + train->run_count;
+    if (train->run_count && (uint8_t *)end[-1].iov_base + end[-1].iov_len == data)
+        end[-1].iov_len += size;
+    else
+        train->runs[train->run_count++] = (struct iovec){data, size};
+    train->size += size;
     engine->send_used += size;
 }

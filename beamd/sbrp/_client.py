@@ -11,7 +11,7 @@ from beamd._errors import BeamError
 from beamd._mailbox import Mailbox
 from beamd.sbrp._crypto import check_accept, key_changed
 from beamd.sbrp._errors import SbrpError
-from beamd.sbrp._link import Link, alone, next_frame, write_out
+from beamd.sbrp._link import Conversation, Link, alone
 from beamd.sbrp._pins import Pins
 from beamd.sbrp._session import INBOX_LIMIT, State
 from beamd.wire._sbrp_frames import TO_CLIENT, Code, Kind, decode_session_id, pack_frame
@@ -30,7 +30,7 @@ def session_id_in(token: str) -> int:
 
 
 async def _shake_hands(
-    link: Link, outbox: Mailbox, session_id: int, daemon_id: str, key: bytes | None, pins: Pins | None
+    talk: Conversation, outbox: Mailbox, session_id: int, daemon_id: str, key: bytes | None, pins: Pins | None
 ) -> State:
     pinned = await trio.to_thread.run_sync(pins.get, daemon_id) if pins else None
     if pinned and key and pinned != key:
@@ -38,7 +38,7 @@ async def _shake_hands(
     ephemeral = X25519PrivateKey.generate()
     outbox.put(pack_frame(Kind.INIT, session_id, ephemeral.public_key().public_bytes_raw()))
     with trio.move_on_after(HANDSHAKE_SECONDS) as waiting:
-        frame = await next_frame(link, outbox, TO_CLIENT)
+        frame = await talk.next_frame()
     if waiting.cancelled_caught:
         raise SbrpError("handshake_timeout")
     if frame.kind == Kind.CONTROL:  # a pause, in which the daemon may never have seen our key
@@ -51,11 +51,11 @@ async def _shake_hands(
     return State(session_id, cipher, outbox)
 
 
-async def _read(link: Link, state: State) -> None:
+async def _read(talk: Conversation, state: State) -> None:
     with trio.CancelScope() as pause:
         while True:
             await state.inbox.has_room(INBOX_LIMIT)
-            frame = await next_frame(link, state.outbox, TO_CLIENT)
+            frame = await talk.next_frame()
             if frame.session_id != state.session_id or frame.kind == Kind.ACCEPT:
                 raise SbrpError("malformed_frame")
             if frame.kind == Kind.DATA:
@@ -77,14 +77,18 @@ async def open_session(
     link: Link, session_id: int, daemon_id: str, key: bytes | None, pins: Pins | None = None
 ) -> AsyncIterator[State]:
     outbox, written = Mailbox(), trio.Event()
+    talk = Conversation(link, outbox, TO_CLIENT)
 
     async def write() -> None:
-        await write_out(link, outbox)
+        await talk.write()
         written.set()
 
     async def read(state: State) -> None:
         try:
-            await _read(link, state)
+            with alone():
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(talk.watch)
+                    await _read(talk, state)
         except SbrpError as error:
             state.end(error)
             outbox.clear()
@@ -92,7 +96,7 @@ async def open_session(
     with alone():
         async with trio.open_nursery() as nursery:
             nursery.start_soon(write)
-            state = await _shake_hands(link, outbox, session_id, daemon_id, key, pins)
+            state = await _shake_hands(talk, outbox, session_id, daemon_id, key, pins)
             nursery.start_soon(read, state)
             try:
                 yield state

@@ -13,7 +13,7 @@ from beamd._backoff import delays
 from beamd._mailbox import Mailbox
 from beamd.sbrp._crypto import answer_init
 from beamd.sbrp._errors import SbrpError
-from beamd.sbrp._link import Link, alone, next_frame, write_out
+from beamd.sbrp._link import Conversation, Link, alone
 from beamd.sbrp._session import INBOX_LIMIT, State
 from beamd.wire._sbrp_frames import CLOSE, READY, TO_DAEMON, Code, Frame, Kind, Reason, pack_frame, signal
 
@@ -110,9 +110,11 @@ class Daemon:
         try:
             self.on_link(None)
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(write_out, link, self._outbox)
+                talk = Conversation(link, self._outbox, TO_DAEMON)
+                nursery.start_soon(talk.write)
+                nursery.start_soon(talk.watch)
                 while True:
-                    self._take(await next_frame(link, self._outbox, TO_DAEMON), sessions)
+                    self._take(await talk.next_frame(), sessions)
         finally:
             self._linked = False
             self._outbox.clear()

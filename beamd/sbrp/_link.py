@@ -8,18 +8,20 @@ import trio
 from trio_websocket import ConnectionClosed, HandshakeError, WebSocketConnection, wrap_client_stream
 
 from beamd._mailbox import Mailbox
+from beamd.host._streams import send_in_bulk
+from beamd.host._tls import gulping
 from beamd.sbrp._errors import SbrpError
 from beamd.wire._sbrp_frames import MAX_MESSAGE, Code, Frame, FrameError, Kind, pack_frame, parse_frame
 
-OUTBOX_ROOM = 256 << 10
+OUTBOX_ROOM = 512 << 10
 _OUTBOX_LIMIT = 64 << 20
-_QUIET_SECONDS = 20
+_WATCH_SECONDS, _SILENCES = 10, 4
 _UPGRADE_SECONDS, _FAREWELL_SECONDS = 10, 2
 _UPGRADE_REFUSALS = {401: "unauthorized", 403: "forbidden", 429: "rate_limited"}
 
 
 class Link(Protocol):
-    """Both raise SbrpError once the connection is lost. `receive` may be cancelled."""
+    """Both raise SbrpError once the connection is lost."""
 
     async def send(self, message: bytes) -> None: ...
     async def receive(self) -> bytes: ...
@@ -67,7 +69,9 @@ async def websocket_link(
     stream: trio.SocketStream | trio.SSLStream[trio.SocketStream], host: str, target: str, token: str
 ) -> AsyncIterator[Link]:
     """Takes over the stream, and closes it."""
+    plain = stream.transport_stream if isinstance(stream, trio.SSLStream) else stream
     try:
+        send_in_bulk(plain)
         if not (token.isascii() and token.isprintable()):
             raise SbrpError("unauthorized", "the relay token is damaged; ask for a new one")
         with alone():
@@ -76,7 +80,7 @@ async def websocket_link(
                     with trio.fail_after(_UPGRADE_SECONDS):
                         socket = await wrap_client_stream(
                             nursery,
-                            stream,
+                            gulping(stream) if isinstance(stream, trio.SSLStream) else stream,
                             host,
                             target,
                             extra_headers=[(b"Authorization", f"Bearer {token}".encode())],
@@ -92,38 +96,46 @@ async def websocket_link(
                     await socket.aclose()
                 nursery.cancel_scope.cancel()
     finally:
-        (stream.transport_stream if isinstance(stream, trio.SSLStream) else stream).socket.close()
+        plain.socket.close()
 
 
-async def write_out(link: Link, outbox: Mailbox) -> None:
-    """One task writes, as a write that was cancelled half-way would end every session on the link.
-    A failure is left for the reader to report, who may yet find the Control frame that explains it."""
-    with contextlib.suppress(SbrpError):
-        while (message := await outbox.get()) is not None:
-            await link.send(message)
+class Conversation:
+    """Frames to and from a link. `write` and `watch` run beside whoever reads."""
 
+    def __init__(self, link: Link, outbox: Mailbox, allowed: frozenset[Kind]) -> None:
+        self._link, self._outbox, self._allowed = link, outbox, allowed
+        self._is_reading, self._silences = False, 0
 
-async def next_frame(link: Link, outbox: Mailbox, allowed: frozenset[Kind]) -> Frame:
-    """The next that concerns a session. Keeps the link alive, and raises on a terminal Control frame."""
-    silences = 0
-    while silences < 2:
-        with trio.move_on_after(_QUIET_SECONDS) as waiting:
-            message = await link.receive()
-        silences = silences + 1 if waiting.cancelled_caught else 0
-        if outbox.size > _OUTBOX_LIMIT:
-            break
-        if silences:
-            outbox.put(pack_frame(Kind.PING, 0))
-            continue
-        try:
-            frame = parse_frame(message, allowed)
-            code = frame.code if frame.kind == Kind.CONTROL else None
-        except FrameError as error:
-            raise SbrpError(str(error)) from None
-        if code and code.is_terminal:
-            raise SbrpError(code.name.lower())
-        if frame.kind == Kind.PING:
-            outbox.put(pack_frame(Kind.PONG, 0, frame.payload))
-        elif frame.session_id and code != Code.RATE_LIMITED:
-            return frame
-    raise SbrpError("connection_lost")
+    async def write(self) -> None:
+        """One task writes, as a write that was cancelled half-way would end every session on the link.
+        A failure is left for the reader to report, who may yet find the Control frame that explains it."""
+        with contextlib.suppress(SbrpError):
+            while (message := await self._outbox.get()) is not None:
+                await self._link.send(message)
+
+    async def watch(self) -> None:
+        """Raises once the relay has left a Ping unanswered. A reader that is busy elsewhere cannot tell."""
+        while self._silences < _SILENCES and self._outbox.size < _OUTBOX_LIMIT:
+            await trio.sleep(_WATCH_SECONDS)
+            self._silences = self._silences + 1 if self._is_reading else 0
+            if self._silences == _SILENCES // 2:
+                self._outbox.put(pack_frame(Kind.PING, 0))
+        raise SbrpError("connection_lost")
+
+    async def next_frame(self) -> Frame:
+        """The next that concerns a session. Raises on a terminal Control frame."""
+        while True:
+            self._is_reading = True
+            message = await self._link.receive()
+            self._is_reading, self._silences = False, 0
+            try:
+                frame = parse_frame(message, self._allowed)
+                code = frame.code if frame.kind == Kind.CONTROL else None
+            except FrameError as error:
+                raise SbrpError(str(error)) from None
+            if code and code.is_terminal:
+                raise SbrpError(code.name.lower())
+            if frame.kind == Kind.PING:
+                self._outbox.put(pack_frame(Kind.PONG, 0, frame.payload))
+            elif frame.session_id and code != Code.RATE_LIMITED:
+                return frame

@@ -4,6 +4,7 @@ Each plaintext is its own number, the count of messages received, and a body; wi
 acknowledges. The window also keeps a sender from filling the relay's queue for a slower reader.
 """
 
+import contextlib
 import math
 import struct
 from collections import deque
@@ -20,6 +21,7 @@ MAX_BODY = MAX_PLAINTEXT - _HEADER.size
 WINDOW = 1536 << 10
 _ACKNOWLEDGE_AFTER = 256 << 10
 _GAP_SECONDS = 90
+_UNTIMED = contextlib.nullcontext()
 
 
 class Ordered:
@@ -42,6 +44,10 @@ class Ordered:
         for number, body in enumerate(self._unacknowledged, self._sent - len(self._unacknowledged)):
             self._post(number, body)
 
+    @property
+    def has_room(self) -> bool:
+        return self._in_flight < WINDOW and self._state.has_room
+
     async def wait_for_room(self) -> None:
         await self._state.wait_for_turn()
         while self._in_flight >= WINDOW:
@@ -49,7 +55,7 @@ class Ordered:
             await self._state.wait_for_turn()
 
     def send_now(self, body: bytes) -> None:
-        """For after `wait_for_room`."""
+        """For while it `has_room`."""
         assert 0 < len(body) <= MAX_BODY
         self._unacknowledged.append(body)
         self._in_flight += len(body) + OVERHEAD
@@ -82,7 +88,7 @@ class Ordered:
     async def receive(self) -> bytes:
         try:
             while trio.current_time() < self._gap_ends:
-                with trio.move_on_at(self._gap_ends):
+                with trio.move_on_at(self._gap_ends) if self._gap_ends < math.inf else _UNTIMED:
                     if body := self._take(await self._state.receive()):
                         return body
             raise SbrpError("sequence_error")

@@ -28,6 +28,10 @@ class State:
     def is_paused(self) -> bool:
         return not self._flowing.is_set()
 
+    @property
+    def has_room(self) -> bool:
+        return not (self.failure or self.is_paused) and self.outbox.size < OUTBOX_ROOM
+
     def pause(self) -> None:
         if not self.is_paused and not self.failure:
             self._flowing = trio.Event()
@@ -49,7 +53,7 @@ class State:
 
     async def wait_for_turn(self) -> None:
         await trio.lowlevel.checkpoint()
-        while not self.failure and (self.is_paused or self.outbox.size >= OUTBOX_ROOM):
+        while not (self.failure or self.has_room):
             await (self._flowing.wait() if self.is_paused else self.outbox.has_room(OUTBOX_ROOM))
         self.check()
 

@@ -1,5 +1,7 @@
 """SBRP's control plane, and the relay's WebSocket."""
 
+import contextlib
+
 import msgspec
 import trio
 from quart import Response
@@ -112,6 +114,11 @@ def declare(api: Api) -> None:
                 await socket.send(frame)
             await socket.close()
 
+        async def watch() -> None:
+            with contextlib.suppress(OSError, trio.ClosedResourceError):
+                await socket.wait_until_silent()
+            nursery.cancel_scope.cancel()
+
         # A write to a stalled reader cannot be cancelled; only the end of the connection stops it.
         port.on_close = lambda: socket.connection.end_within(_FAREWELL_SECONDS)
         await socket.accept(keep=not port.outbox.closed)
@@ -119,8 +126,12 @@ def declare(api: Api) -> None:
             port.on_close()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(write)
-            await read_frames(router, port, socket.receive, reconciler.settings.sbrp.messages_per_second)
-            router.close(port, None, now=trio.current_time())
+            nursery.start_soon(watch)
+            try:
+                await read_frames(router, port, socket.receive, reconciler.settings.sbrp.messages_per_second)
+            finally:  # here, as the nursery may have to wait for a write
+                router.close(port, None, now=trio.current_time())
+                socket.connection.end_within(1)
             nursery.cancel_scope.cancel()
 
     async def relay(caller: Caller) -> None:

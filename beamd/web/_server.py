@@ -22,6 +22,7 @@ from quart_trio import QuartTrio
 from beamd._errors import BeamError
 from beamd._settings._schema import Listen, Settings
 from beamd.host._streams import Connection, serve_connections
+from beamd.host._tls import gulping
 from beamd.web._screening import bound_websockets, screened
 from beamd.wire._addresses import Address, is_within
 from beamd.wire._sbrp_frames import MAX_MESSAGE
@@ -69,7 +70,9 @@ async def serve_http(
 
     async def speak(connection: Connection, finished: trio.Event) -> None:
         stream = connection.stream
-        secured = trio.SSLStream(stream, tls, server_side=True, https_compatible=True) if tls else stream
+        secured = (
+            gulping(trio.SSLStream(stream, tls, server_side=True, https_compatible=True)) if tls else stream
+        )
         state = {"connection": connection, "config": (own := copy.copy(config))}
         await TCPServer(application, own, context, state, secured).run()  # type: ignore[arg-type]
         finished.set()

@@ -9,7 +9,7 @@ from typing import Any
 import trio
 from quart import websocket
 
-from beamd.host._streams import Connection
+from beamd.host._streams import Connection, send_in_bulk
 
 _FAREWELL_SECONDS = 0.5
 _PING_SECONDS = 20
@@ -55,6 +55,7 @@ class FrameSocket:
 
     async def accept(self, *, keep: bool) -> None:
         self._config.websocket_ping_interval = _PING_SECONDS
+        send_in_bulk(self.connection.stream)
         await websocket.accept()
         if keep:
             self.connection.keep()
@@ -66,20 +67,19 @@ class FrameSocket:
         """Go on reading afterwards: unread bytes would turn the close into a reset, and lose our last."""
         await websocket.close(1000)
 
-    def _has_answered_pings(self) -> bool:
+    async def wait_until_silent(self) -> None:
         """Hypercorn sends pings, and keeps their answers to itself. The kernel knows when bytes last came."""
-        info = self.connection.stream.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SINCE_LAST_DATA.size)
-        return bool(_SINCE_LAST_DATA.unpack(info)[0] < 2 * _PING_SECONDS * 1000)
+        silence = 0.0
+        while silence < 2 * _PING_SECONDS:
+            await trio.sleep(2 * _PING_SECONDS - silence)
+            info = self.connection.stream.getsockopt(
+                socket.IPPROTO_TCP, socket.TCP_INFO, _SINCE_LAST_DATA.size
+            )
+            silence = _SINCE_LAST_DATA.unpack(info)[0] / 1000
 
     async def receive(self) -> bytes | None:
         """None once the other end has gone. Text comes as an empty message, which is no frame either."""
-        while True:
-            with trio.move_on_after(_PING_SECONDS / 4) as waiting:
-                event = await self._receive()
-            if waiting.cancelled_caught:
-                if not self._has_answered_pings():
-                    return None
-            elif event["type"] == "websocket.receive":
+        while (event := await self._receive())["type"] != "websocket.disconnect":
+            if event["type"] == "websocket.receive":
                 return event.get("bytes") or b""
-            elif event["type"] == "websocket.disconnect":
-                return None
+        return None

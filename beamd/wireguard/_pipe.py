@@ -23,9 +23,12 @@ class Pipe:
 
     async def _send(self, channel: Ordered) -> None:
         while True:
+            # A batch grows only while there is no room. Holding it back on purpose would save frames,
+            # but BBR inside takes the added delay for a queue, and slows to a crawl.
             await trio.lowlevel.wait_readable(self._doorbell)
-            await channel.wait_for_room()  # first, so that the batch grows meanwhile
-            if batch := self._engine.take_batch(self.path.lane):
+            if not channel.has_room:
+                await channel.wait_for_room()
+            while channel.has_room and (batch := self._engine.take_batch(self.path.lane)):
                 channel.send_now(batch)
 
     async def carry(self, state: State) -> None:

@@ -15,10 +15,11 @@ from tests.lab.api import Api
 from tests.lab.hosts import Lab, wait_for
 from tests.lab.leases import bound_pair, forward
 from tests.lab.machines import add_machine
-from tests.lab.network import BOX4, Network
+from tests.lab.network import Network
 
 SETTINGS = 'limits.exempt = ["127.0.0.1"]\nrelay.soft_mbps = 1000000\nrelay.hard_mbps = 1000000\n'
 PAYLOAD = 1200
+RELAY, LOAD = "192.0.2.1", "192.0.2.2"
 TURN_PORT, STUN_COOKIE, CHANNEL = 3478, 0x2112A442, 0x4000
 
 
@@ -54,7 +55,7 @@ def turn_request(udp, method, *attributes):
 def turn_flow(host, address):
     """A channel, which is TURN's cheapest form."""
     sender, receiver = (host.socket(address, socket.SOCK_DGRAM, 2) for _ in range(2))
-    sender.connect((BOX4, TURN_PORT))
+    sender.connect((RELAY, TURN_PORT))
     receiver.bind((address, 0))
     port, ip = receiver.getsockname()[1] ^ STUN_COOKIE >> 16, int.from_bytes(socket.inet_aton(address))
     turn_request(sender, 0x003, (0x19, bytes([socket.IPPROTO_UDP, 0, 0, 0])))
@@ -67,7 +68,7 @@ def leased_flow(host, client, server):
     session = client.call("POST", "/v1/connect", {"server_id": server.id}).data["session_id"]
     request = {"client_id": client.id, "server_id": server.id, "session_id": session}
     ends = bound_pair(
-        host, (BOX4, 4000), client, server, client.call("POST", "/v1/leases/request", request).data
+        host, (RELAY, 4000), client, server, client.call("POST", "/v1/leases/request", request).data
     )
     return ends[0].socket, ends[1].socket, forward(session, 0, bytes(PAYLOAD))
 
@@ -85,28 +86,29 @@ def packets_per_cpu_second(pump, process, flows, number_at, packets):
 
 
 def measure_forwarding(network, turnserver, rounds, packets):
-    box, outside, library = network.box, network.client("load"), network.lab.directory / "load.so"
+    box, load, library = network.box, network.lab.host("load"), network.lab.directory / "load.so"
+    # A wire of its own: the kernel would charge a switch's work to the relay that sent through it.
+    box.host.add_addresses(network.lab.wire(load, "eth0", box.host), f"{RELAY}/24")
+    load.add_addresses("eth0", f"{LOAD}/24")
     subprocess.run(
         ["gcc", "-O2", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("load.c")], check=True
     )
     pump, api = ctypes.CDLL(library).pump, Api(box)
     pump.restype = ctypes.c_long
     client, servers = api.device("client"), [api.device(f"server-{number}") for number in range(4)]
-    options = (
-        f"-n --no-auth --no-tcp --no-tls --no-dtls --no-cli -L {BOX4} -E {BOX4} -l stdout --pidfile pid -b db"
-    )
-    coturn = box.host.spawn(f"{turnserver} {options}")
+    options = f"-n --no-auth --no-tcp --no-tls --no-dtls --no-cli -L {RELAY} -E {RELAY}"
+    coturn = box.host.spawn(f"{turnserver} {options} -l stdout --pidfile pid -b db")
     wait_for(lambda: f":{TURN_PORT} " in box.host.run("ss -uln"))
 
     print(f"\nRelayed datagrams of {PAYLOAD} bytes per CPU second of the relay. Medians of {rounds} rounds.")
     print(f"{'sessions':12}{'beamd':>10}{'coturn':>10}{'ratio':>7}{'range':>12}")
     kept = []  # coturn would refuse a port that it has seen before
-    for count in (1, 32):
+    for count in (1, 8, 32):
         ours, theirs = [], []
         for _ in range(rounds):
-            flows = [leased_flow(outside.host, client, servers[number % 4]) for number in range(count)]
+            flows = [leased_flow(load, client, servers[number % 4]) for number in range(count)]
             ours.append(packets_per_cpu_second(pump, box.process, flows, 20, packets))
-            kept += (flows := [turn_flow(outside.host, outside.outer) for _ in range(count)])
+            kept += (flows := [turn_flow(load, LOAD) for _ in range(count)])
             theirs.append(packets_per_cpu_second(pump, coturn, flows, 0, packets))
         ratios = [one / other for one, other in zip(ours, theirs, strict=True)]
         one, other, spread = (

@@ -144,7 +144,7 @@ def test_a_crowd_of_peer_events_starves_neither_older_events_nor_handshakes(node
     reported, handshakes = set(), []
     for port in (1, 2):
         for peer in peers:
-            node.engine.set_path(peer.id, (bytes([127, 0, 0, 1]), port, 0, b""))
+            node.engine.set_path(peer.id, (bytes([127, 0, 0, 1]), port, 0, b"", b""))
         _, events, messages, *_ = node.engine.take_events()
         reported |= {peer_id for peer_id, _ in events}
         handshakes += messages
@@ -181,7 +181,7 @@ def test_the_binding_refuses_calls_that_would_corrupt_its_tables(node):
         (lambda: engine.allow(peer, bytes(4), 33), "not an IPv4 or IPv6 prefix"),
         (lambda: engine.allow(peer, bytes([10, 0, 0, 2]), 32), "taken"),
         (lambda: engine.disallow(peer, bytes(4), 8), "not this peer's"),
-        (lambda: engine.set_path(peer, (bytes(4), 1, 0, bytes(16))), "4 or 16 bytes"),
+        (lambda: engine.set_path(peer, (bytes(4), 1, 0, bytes(16), b"")), "4 or 16 bytes"),
         (lambda: node.install(node.peer, 1, send_key=b"short"), "32 bytes"),
         (lambda: node.install(node.peer, node.INDEX), "in use"),
     ):
