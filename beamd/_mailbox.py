@@ -6,6 +6,7 @@ import trio
 
 OVERHEAD = 128
 """Counted for each message, so that a bound in bytes is a bound on empty ones too."""
+_ONE_WRITE = 192 << 10
 
 
 class Mailbox:
@@ -33,18 +34,30 @@ class Mailbox:
         self._readers.unpark_all()
         self._writers.unpark_all()
 
-    async def get(self) -> bytes | None:
-        """None once it is closed and empty."""
-        if self._messages or self.closed:
-            await trio.lowlevel.checkpoint()
-        while not (self._messages or self.closed):
-            await self._readers.park()
-        if not self._messages:
-            return None
+    def _take(self) -> bytes:
         self.size -= len(message := self._messages.popleft()) + OVERHEAD
         self.taken += 1
-        self._writers.unpark_all()
+        if self._writers:
+            self._writers.unpark_all()
         return message
+
+    async def get(self) -> bytes | None:
+        """None once it is closed and empty. It lets other tasks run only if it must wait, or says None, so
+        that messages which came together are handled together."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        while not (self._messages or self.closed):
+            await self._readers.park()
+        if self._messages:
+            return self._take()
+        await trio.lowlevel.cancel_shielded_checkpoint()
+        return None
+
+    def take_more(self) -> list[bytes]:
+        """Those that wait, up to about as many bytes as suit one write."""
+        taken, until = [], self.size - _ONE_WRITE
+        while self._messages and self.size > until:
+            taken.append(self._take())
+        return taken
 
     async def has_room(self, limit: int) -> None:
         """Return once it holds under `limit` bytes, or is closed. No checkpoint if that is so already."""

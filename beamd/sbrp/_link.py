@@ -1,23 +1,20 @@
 """An endpoint's connection to the relay, whatever carries it."""
 
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
 import trio
-from trio_websocket import ConnectionClosed, HandshakeError, WebSocketConnection, wrap_client_stream
 
 from beamd._mailbox import Mailbox
-from beamd.host._streams import send_in_bulk
-from beamd.host._tls import gulping
 from beamd.sbrp._errors import SbrpError
-from beamd.wire._sbrp_frames import MAX_MESSAGE, Code, Frame, FrameError, Kind, pack_frame, parse_frame
+from beamd.sbrp._websocket import WebSocketLink
+from beamd.sbrp._websocket import websocket_link as websocket_link
+from beamd.wire._sbrp_frames import Code, Frame, FrameError, Kind, pack_frame, parse_frame
 
 OUTBOX_ROOM = 512 << 10
 _OUTBOX_LIMIT = 64 << 20
 _WATCH_SECONDS, _SILENCES = 10, 4
-_UPGRADE_SECONDS, _FAREWELL_SECONDS = 10, 2
-_UPGRADE_REFUSALS = {401: "unauthorized", 403: "forbidden", 429: "rate_limited"}
 
 
 class Link(Protocol):
@@ -44,61 +41,6 @@ def alone() -> Iterator[None]:
         raise error from error.__cause__
 
 
-class _WebSocketLink:
-    def __init__(self, socket: WebSocketConnection) -> None:
-        self._socket = socket
-
-    async def send(self, message: bytes) -> None:
-        try:
-            await self._socket.send_message(message)
-        except ConnectionClosed:
-            raise SbrpError("connection_lost") from None
-
-    async def receive(self) -> bytes:
-        try:
-            message = await self._socket.get_message()
-        except ConnectionClosed:
-            raise SbrpError("connection_lost") from None
-        if isinstance(message, str):
-            raise SbrpError("malformed_frame")
-        return message
-
-
-@contextlib.asynccontextmanager
-async def websocket_link(
-    stream: trio.SocketStream | trio.SSLStream[trio.SocketStream], host: str, target: str, token: str
-) -> AsyncIterator[Link]:
-    """Takes over the stream, and closes it."""
-    plain = stream.transport_stream if isinstance(stream, trio.SSLStream) else stream
-    try:
-        send_in_bulk(plain)
-        if not (token.isascii() and token.isprintable()):
-            raise SbrpError("unauthorized", "the relay token is damaged; ask for a new one")
-        with alone():
-            async with trio.open_nursery() as nursery:
-                try:
-                    with trio.fail_after(_UPGRADE_SECONDS):
-                        socket = await wrap_client_stream(
-                            nursery,
-                            gulping(stream) if isinstance(stream, trio.SSLStream) else stream,
-                            host,
-                            target,
-                            extra_headers=[(b"Authorization", f"Bearer {token}".encode())],
-                            message_queue_size=4,
-                            max_message_size=MAX_MESSAGE,
-                            receive_buffer_size=128 << 10,
-                        )
-                except (HandshakeError, trio.TooSlowError) as error:
-                    status = getattr(error, "status_code", 0)
-                    raise SbrpError(_UPGRADE_REFUSALS.get(status, "connection_lost")) from None
-                yield _WebSocketLink(socket)
-                with trio.move_on_after(_FAREWELL_SECONDS):
-                    await socket.aclose()
-                nursery.cancel_scope.cancel()
-    finally:
-        plain.socket.close()
-
-
 class Conversation:
     """Frames to and from a link. `write` and `watch` run beside whoever reads."""
 
@@ -111,7 +53,10 @@ class Conversation:
         A failure is left for the reader to report, who may yet find the Control frame that explains it."""
         with contextlib.suppress(SbrpError):
             while (message := await self._outbox.get()) is not None:
-                await self._link.send(message)
+                if isinstance(self._link, WebSocketLink):
+                    await self._link.send(message, *self._outbox.take_more())
+                else:
+                    await self._link.send(message)
 
     async def watch(self) -> None:
         """Raises once the relay has left a Ping unanswered. A reader that is busy elsewhere cannot tell."""

@@ -111,7 +111,7 @@ def declare(api: Api) -> None:
     async def carry(port: Port, socket: FrameSocket) -> None:
         async def write() -> None:
             while (frame := await port.outbox.get()) is not None:
-                await socket.send(frame)
+                await socket.send(frame, *port.outbox.take_more())
             await socket.close()
 
         async def watch() -> None:
@@ -131,7 +131,7 @@ def declare(api: Api) -> None:
                 await read_frames(router, port, socket.receive, reconciler.settings.sbrp.messages_per_second)
             finally:  # here, as the nursery may have to wait for a write
                 router.close(port, None, now=trio.current_time())
-                socket.connection.end_within(1)
+                socket.abandon()
             nursery.cancel_scope.cancel()
 
     async def relay(caller: Caller) -> None:
@@ -143,7 +143,7 @@ def declare(api: Api) -> None:
             await carry(port, socket)
         finally:
             router.close(port, None, now=trio.current_time())
-            socket.connection.end_within(1)
+            socket.abandon()
 
     async def relay_at_root(caller: Caller) -> None:
         """The same as /relay."""

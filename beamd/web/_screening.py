@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+from types import MethodType
 from typing import cast
 from urllib.parse import urlsplit
 
@@ -61,7 +62,8 @@ def screened(app: ASGIFramework) -> ASGIFramework:
     async def screen(scope: Scope, receive: ASGIReceiveCallable, send: ASGISendCallable) -> None:
         if _is_sound(scope):
             if scope["type"] == "websocket" and scope["path"] in RELAY_PATHS:
-                scope["state"]["unread"], receive = (receive, send), trio.sleep_forever  # for FrameSocket
+                # FrameSocket reads the stream that `send` is a method of, and Quart nothing.
+                scope["state"]["stream"], receive = cast(MethodType, send).__self__, trio.sleep_forever
             return await app(scope, receive, send)
         kind = "http.response" if scope["type"] == "http" else "websocket.http.response"
         for event in (

@@ -4,15 +4,21 @@ import contextlib
 import socket
 import struct
 from collections.abc import AsyncIterator
-from typing import Any
+from typing import Any, cast
 
 import trio
+from hypercorn.protocol.events import Data
+from hypercorn.protocol.ws_stream import WSStream
 from quart import websocket
+from wsproto.connection import ConnectionState
+from wsproto.events import BytesMessage
 
+from beamd._mailbox import Mailbox
 from beamd.host._streams import Connection, send_in_bulk
 
 _FAREWELL_SECONDS = 0.5
 _PING_SECONDS = 20
+_INBOX_ROOM = 256 << 10
 _POLICY_VIOLATION = 1008
 _SINCE_LAST_DATA = struct.Struct("52xI")  # tcpi_last_data_recv in struct tcp_info, in milliseconds
 
@@ -46,22 +52,41 @@ async def refuse_further(reason: str) -> None:
 
 
 class FrameSocket:
-    """It reads from the server itself: on a close, Quart would drop the messages that came just before."""
+    """It works on Hypercorn's stream itself. Through ASGI, each message would pass two queues and be
+    written alone; and on a close, Quart would drop the messages that came just before."""
 
     def __init__(self) -> None:
         state: dict[str, Any] = websocket.scope["state"]
         self.connection: Connection = state["connection"]
-        self._config, (self._receive, self._send) = state["config"], state["unread"]
+        self._config, self._stream, self._inbox = state["config"], cast(WSStream, state["stream"]), Mailbox()
+
+    async def _take(self, event: dict[str, Any]) -> None:
+        if event["type"] == "websocket.receive":
+            self._inbox.put(event["bytes"] or b"")
+            await self._inbox.has_room(_INBOX_ROOM)
+        elif event["type"] == "websocket.disconnect":
+            self._inbox.close()
 
     async def accept(self, *, keep: bool) -> None:
-        self._config.websocket_ping_interval = _PING_SECONDS
+        self._config.websocket_ping_interval, self._stream.app_put = _PING_SECONDS, self._take
+        if self._stream.closed:
+            self._inbox.close()
+            return
         send_in_bulk(self.connection.stream)
         await websocket.accept()
         if keep:
             self.connection.keep()
 
-    async def send(self, message: bytes) -> None:
-        await self._send({"type": "websocket.send", "bytes": message})
+    async def send(self, *messages: bytes) -> None:
+        stream = self._stream
+        if not stream.closed and stream.connection.state == ConnectionState.OPEN:
+            data = b"".join(stream.connection.send(BytesMessage(each)) for each in messages)
+            await stream.send(Data(stream_id=stream.stream_id, data=data))
+
+    def abandon(self) -> None:
+        """Nobody will read any more, so end the connection soon."""
+        self._inbox.close()
+        self.connection.end_within(1)
 
     async def close(self) -> None:
         """Go on reading afterwards: unread bytes would turn the close into a reset, and lose our last."""
@@ -79,7 +104,4 @@ class FrameSocket:
 
     async def receive(self) -> bytes | None:
         """None once the other end has gone. Text comes as an empty message, which is no frame either."""
-        while (event := await self._receive())["type"] != "websocket.disconnect":
-            if event["type"] == "websocket.receive":
-                return event.get("bytes") or b""
-        return None
+        return await self._inbox.get()

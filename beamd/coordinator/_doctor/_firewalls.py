@@ -15,17 +15,24 @@ from beamd.wire._addresses import Address
 
 # They stand for any machine on the internet. Nothing is sent to them.
 _ANYWHERE: dict[int, Address] = {4: IPv4Address("192.0.2.77"), 6: IPv6Address("2001:db8:ffff::77")}
+_FOR_THE_RELAY = "(the relay)"
 
 
 def _packets(
     box: Box | None, tunnel: str, uplink: Uplink, https_port: int | None, relay_port: int | None
 ) -> Iterator[tuple[str, Packet]]:
     outside, own = uplink.interface, ip_address(uplink.address)
+    if box:
+        yield from _box_packets(box, tunnel, uplink, https_port)
     if relay_port:
         packet = Packet("input", outside, "", _ANYWHERE[own.version], own, relay_port)
-        yield f"input to UDP port {relay_port} (the relay)", packet
-    if not box:
-        return
+        yield f"input to UDP port {relay_port} {_FOR_THE_RELAY}", packet
+
+
+def _box_packets(
+    box: Box, tunnel: str, uplink: Uplink, https_port: int | None
+) -> Iterator[tuple[str, Packet]]:
+    outside, own = uplink.interface, ip_address(uplink.address)
     yield f"input to UDP port {box.port}", Packet("input", outside, "", _ANYWHERE[own.version], own, box.port)
     if https_port:
         packet = Packet("input", outside, "", _ANYWHERE[own.version], own, https_port, "tcp")
@@ -92,12 +99,16 @@ def check_firewalls(
             found.setdefault(_owner(block.by), []).append((purpose, block, packet))
     for owner, blocks in found.items():
         certain = any(block.certain for _, block, _ in blocks)
+        # Without its relay, a box still connects every machine, if more slowly.
+        is_vital = any(
+            block.certain and not (box and why.endswith(_FOR_THE_RELAY)) for why, block, _ in blocks
+        )
         purposes = ", and ".join(dict.fromkeys(purpose for purpose, _, _ in blocks))
         commands = (_command(owner, block, packet, tunnel) for _, block, packet in blocks)
         lasting = "" if owner in ("ufw", "firewalld") else ", and have them run at each boot too"
         yield Finding(
             "firewall",
-            "problem" if certain else "warning",
+            "problem" if is_vital else "warning",
             f"{owner} {'drops' if certain else 'may drop'} {purposes}",
             f"run these as root{lasting}",
             tuple(dict.fromkeys(commands)),
