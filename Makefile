@@ -4,6 +4,7 @@ PYTHON ?= /usr/bin/python3
 VENV := .venv
 BIN := $(VENV)/bin
 COMMANDS := beamd beam beam-wireguard
+TURNSERVER := $(VENV)/coturn/usr/bin/turnserver
 NATIVE := $(wildcard beamd/native/*.[ch])
 
 RUN_PACKAGES := ca-certificates gcc libc6-dev libssl-dev nftables python3-dev python3-venv
@@ -52,9 +53,17 @@ lint: build
 	$(BIN)/lint-imports
 
 # make bench WIREGUARD_GO="/path/to/wireguard-go /path/to/another"
-bench: build
+bench: build $(TURNSERVER)
 	$(call apt,$(BENCH_PACKAGES))
 	$(BIN)/python -m tests.bench.tunnel $(ARGS) $(WIREGUARD_GO)
+	$(BIN)/python -m tests.bench.relays $(TURNSERVER) $(ARGS)
+
+# Unpacked and not installed, since installing it would start a TURN server on this machine.
+$(TURNSERVER): | $(VENV)/locked
+	apt-get update
+	mkdir -p $(VENV)/coturn && cd $(VENV)/coturn && apt-get download coturn && \
+	DEBIAN_FRONTEND=noninteractive apt-get satisfy -y --no-install-recommends "$$(dpkg-deb -f coturn_*.deb Depends)" && \
+	dpkg-deb -x coturn_*.deb . && rm coturn_*.deb
 
 # In a copy, because dpkg-buildpackage writes beside the source. The packages end up in $(DIST).
 DIST ?= dist

@@ -147,6 +147,7 @@ class Course:
         """With no keys, the next packet is held until a handshake has shown a path that works."""
         self._device.protocol.erase_keys(self.peer)
         self._device.protocol.give_up(self.peer)
+        self.peer.timers.reconfigured()
         for route in list(self._routes.values()):
             route.forget()
             if route.rank >= Rank.RELAY:

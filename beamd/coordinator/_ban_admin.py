@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable
 
+import trio
 from sqlite_utils import Database
 
 from beamd._errors import BeamError, RefusedError
@@ -82,7 +83,8 @@ class BanAdmin:
     async def _apply(self, device_ids: Iterable[int]) -> None:
         for device_id in device_ids:
             self._reconciler.device_changed(device_id)
-        await self._on_change()
+        with trio.CancelScope(shield=True):  # the ban is stored, though its caller may have hung up
+            await self._on_change()
         await self._reconciler.settle()
 
     async def ban(

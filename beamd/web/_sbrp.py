@@ -137,8 +137,8 @@ def declare(api: Api) -> None:
     async def relay(caller: Caller) -> None:
         """A WebSocket of SBRP frames, one in each binary message. A session in use gives status 409."""
         caller.spend(Budget.CALLS, caller.grant.subject)
-        port = switchboard.admit(caller.grant)
         socket = FrameSocket()
+        port = switchboard.admit(caller.grant)
         try:
             await carry(port, socket)
         finally:

@@ -4,11 +4,11 @@ import contextlib
 import io
 import re
 from types import MethodType
-from typing import cast
+from typing import Any, cast
 from urllib.parse import urlsplit
 
 import trio
-from hypercorn.protocol import ws_stream
+from hypercorn.protocol import h2, ws_stream
 from hypercorn.typing import ASGIFramework, ASGIReceiveCallable, ASGISendCallable, ASGISendEvent, Scope
 from wsproto.events import BytesMessage, TextMessage
 
@@ -39,16 +39,45 @@ class _Buffer(ws_stream.WebsocketBuffer):
             raise trio.BrokenResourceError from None
 
 
+class _StreamBuffer(h2.StreamBuffer):
+    """Hypercorn's lets a writer go on whenever little could be sent, as when the window is shut."""
+
+    def __init__(self, event_class: Any) -> None:
+        super().__init__(event_class)
+        self._writers = trio.lowlevel.ParkingLot()
+
+    async def push(self, data: bytes) -> None:
+        if self._complete:
+            raise h2.BufferCompleteError
+        self.buffer += data
+        await self._is_empty.clear()
+        while len(self.buffer) >= h2.BUFFER_HIGH_WATER:
+            await self._writers.park()
+
+    async def pop(self, max_length: int) -> bytes:
+        self._writers.unpark_all()
+        return await super().pop(max_length)
+
+    async def close(self) -> None:
+        self._writers.unpark_all()
+        await super().close()
+
+
 def bound_websockets() -> None:
-    """Hypercorn has no setting and no hook for either of these, so its two classes are replaced."""
+    """Hypercorn has no setting and no hook for any of these, so its classes are replaced."""
     vars(ws_stream).update(Handshake=_Handshake, WebsocketBuffer=_Buffer)
+    vars(h2).update(StreamBuffer=_StreamBuffer)
+
+
+def _path_of(target: str) -> str:
+    return target if target.startswith("/") else urlsplit(target).path
 
 
 def _is_sound(scope: Scope) -> bool:
     if scope["type"] == "lifespan":
         return True
     with contextlib.suppress(ValueError):
-        path = scope["path"] if scope["path"].startswith("/") else urlsplit(scope["path"]).path
+        path = _path_of(scope["path"])
         hosts = [value for name, value in scope["headers"] if name == b"host"]
         for host in hosts:
             host.partition(b":")[0].decode("idna")
@@ -61,7 +90,7 @@ def screened(app: ASGIFramework) -> ASGIFramework:
 
     async def screen(scope: Scope, receive: ASGIReceiveCallable, send: ASGISendCallable) -> None:
         if _is_sound(scope):
-            if scope["type"] == "websocket" and scope["path"] in RELAY_PATHS:
+            if scope["type"] == "websocket" and _path_of(scope["path"]) in RELAY_PATHS:
                 # FrameSocket reads the stream that `send` is a method of, and Quart nothing.
                 scope["state"]["stream"], receive = cast(MethodType, send).__self__, trio.sleep_forever
             return await app(scope, receive, send)

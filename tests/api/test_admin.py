@@ -24,6 +24,7 @@ def test_admin_scope_comes_from_the_admin_key_alone_and_ends_with_it(api):
     assert stats | {"uptime_secs": 0} == {
         "users": 1, "members": 1, "devices": 1, "devices_online": 0,
         "connected": 1, "open_invites": 1, "bans": 0, "uptime_secs": 0,
+        "relays": 1, "sessions": 0, "sbrp_connections": 0,
     }  # fmt: skip
     (api.box.state / "admin.key").unlink()
     api.box.run("reload")
@@ -146,18 +147,18 @@ def test_keys_rotate_with_overlap_and_retire_at_once(api):
     kept, lost = api.invite(), api.invite()
     old = {key["purpose"]: key["id"] for key in json.loads(box.run("keys list --json"))}
     assert "is in use" in box.refusal(f"keys retire {old['session']}")
-    assert "session or invite" in box.refusal("keys rotate root")
+    assert "one of session, invite, lease, sbrp" in box.refusal("keys rotate root")
     for purpose in old:
         box.run(f"keys rotate {purpose}")
     box.kill()
     box.start()
 
     published = api.get("/.well-known/beam-keys").body
-    assert [(key["purpose"], key["status"]) for key in published["keys"]] == [
-        ("invite", "active"),
-        ("invite", "retiring"),
+    assert sorted((key["purpose"], key["status"]) for key in published["keys"]) == [
+        (purpose, status) for purpose in ("invite", "lease", "sbrp") for status in ("active", "retiring")
     ]
-    for key, link in zip(published["keys"], (api.invite(), kept), strict=True):
+    for_invites = [key for key in published["keys"] if key["purpose"] == "invite"]
+    for key, link in zip(for_invites, (api.invite(), kept), strict=True):
         assert unb64(link.partition("#")[0].rpartition("/")[2])[16:48] == unb64(key["public_key"])
     assert published["root_key"] == kept.partition("#")[2]
     newer = api.device("nas", kept)

@@ -125,7 +125,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=4, help="of each TCP stream")
     parser.add_argument("--packets", type=int, default=300_000, help="of each run through a relay")
-    options, _ = parser.parse_known_args()
+    parser.add_argument("--idle-seconds", help=argparse.SUPPRESS)  # `make bench` gives both the same options
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
         network = Network(lab)
         network.box.config.write_text(SETTINGS)

@@ -66,6 +66,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--seconds", type=int, default=4, help="of each TCP stream")
     parser.add_argument("--idle-seconds", type=int, default=30)
+    parser.add_argument("--packets", help=argparse.SUPPRESS)  # `make bench` gives both the same options
     options = parser.parse_args()
 
     names = {BEAM: BEAM}

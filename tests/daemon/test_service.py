@@ -134,5 +134,10 @@ def test_each_query_in_the_manual_runs_while_the_daemon_does(network, box):
     assert all(map(box.sql, queries))
     for view in box.sql("SELECT name FROM sqlite_schema WHERE type = 'view'").split():
         assert f"## `{view}`" in manual
-        rows = json.loads(box.host.run(["sqlite-utils", "rows", box.state / "beamd.db", view]))
-        assert all(f"`{column}`" in manual for column in rows[0])
+        assert isinstance(
+            json.loads(box.host.run(["sqlite-utils", "rows", box.state / "beamd.db", view])), list
+        )
+        columns = box.sql(f"SELECT name FROM pragma_table_info('{view}')").split()
+        assert all(
+            f"`{column}`" in manual.partition(f"## `{view}`")[2].partition("\n## ")[0] for column in columns
+        )

@@ -8,7 +8,7 @@ from tests.lab.network import one_line_failure
 
 class Machine:
     def __init__(self, host):
-        self.host, self.process = host, None
+        self.host, self.process, self.program = host, None, "beam"
         self.state = host.directory / "beam"
         host.env["BEAM_STATE_DIR"] = str(self.state)
 
@@ -23,7 +23,7 @@ class Machine:
         return self
 
     def start(self, options="", **env):
-        self.process = self.host.spawn(f"beam up {options}", env)
+        self.process = self.host.spawn(f"{self.program} up {options}", env)
         self.process.wait_until(lambda: " is up on " in self.process.log)
         return self
 

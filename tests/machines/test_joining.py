@@ -13,9 +13,11 @@ from tests.lab.traffic import exchange_files, seen_from
 
 def test_two_machines_and_a_phone_reach_each_other_by_name(network, box):
     laptop, nas, phone = add_machine(network, "laptop"), add_machine(network, "nas"), network.join("phone")
+    assert laptop.host.pings(nas.address)
+    laptop.wait_for_path("nas", "direct")
     status = laptop.wait_for(lambda status: len(status["peers"]) == 2 and not status["problems"])
     assert [(peer["name"], peer["address"], peer["path"]) for peer in status["peers"]] == [
-        ("nas", nas.address, "hub"),
+        ("nas", nas.address, "direct"),
         ("phone", phone.address, "hub"),
     ]
     assert status["address"] == box.devices()["laptop"]["address"]

@@ -7,12 +7,18 @@ from tests.lab.hosts import wait_for
 from tests.lab.machines import Machine, add_machine
 from tests.lab.nats import ALL, Nat, two_homes
 from tests.lab.network import BOX4, WEB4
-from tests.lab.traffic import connects, exchange_files, seen_from
+from tests.lab.traffic import Eavesdropper, Transfer, connected, connects, exchange_files, seen_from
 
 
 def sessions(box):
     stats = Api(box).admin("GET", "/v1/admin/stats").data
     return stats["sessions"], stats["sbrp_connections"]
+
+
+def restart_altered(machine, statements):
+    machine.run("down")
+    machine.program = f"python -c '{statements}; from beamd.cli._beam import main; main()'"
+    machine.up()
 
 
 def test_two_ordinary_nats_go_direct_and_stay_so_without_the_box(network, box):
@@ -123,3 +129,35 @@ def test_a_machine_that_moves_to_another_network_is_found_again(network, box):
     nas.wait_for_path("laptop", "websocket")
     cafe.block_udp()
     nas.wait_for_path("laptop", "direct", 60, cafe.outer)
+
+
+def test_an_idle_path_is_dropped_and_the_next_packet_still_arrives(network, box):
+    _, laptop, nas = two_homes(network, random_ports=True)
+    for machine in (laptop, nas):
+        restart_altered(machine, "from beamd.client import _peering as p; p._IDLE_SECONDS = 2")
+    for one, other in ((laptop, nas), (nas, laptop)):
+        assert one.host.pings(other.address, 3)
+        for machine in (laptop, nas):
+            machine.wait_for(lambda status: status["peers"][0]["reason"].startswith("idle"))
+        wait_for(lambda: sessions(box)[0] == 0)
+
+
+def test_a_routed_subnet_is_reached_end_to_end_and_an_older_client_through_the_box(network, box):
+    home = Nat(network, "home")
+    gateway, printer, laptop = home.machine("gateway"), home.attach("printer"), add_machine(network, "laptop")
+    gateway.run("set --offer-route 192.168.1.0/24")
+    wait_for(lambda: "gateway" in box.run("route list"))
+    box.run("route approve gateway 192.168.1.0/24")
+    wait_for(lambda: laptop.host.pings("192.168.1.11"))
+    with Eavesdropper(box.host, Transfer.MARK) as heard:
+        with connected(laptop.host, printer, "192.168.1.11") as ends, Transfer(*ends) as transfer:
+            transfer.wait_until_flowing()
+        assert heard.sightings == 0
+
+    # A client that sends no SBRP key, as after a downgrade, must be reached as a stock one is.
+    restart_altered(
+        gateway, "from beamd.client import _following as f; f.Greeting = lambda *a: f.Wishes(*a[:2])"
+    )
+    for machine in (laptop, gateway):
+        machine.wait_for(lambda status: status["peers"][0]["path"] == "hub")
+    exchange_files(laptop.host, printer, "192.168.1.11", 1)

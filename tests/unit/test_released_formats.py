@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import shutil
 import sqlite3
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from beamd._errors import BeamError, RefusedError
 from beamd._times import parse_time
 from beamd.client._enrolment import open_session
+from beamd.client._satellite_state import Attachment, read_attachment, read_seed
 from beamd.client._state import Keys, read_membership
 from beamd.coordinator._backup import read_backup
 from beamd.coordinator._box import read_box, read_root_seed
@@ -18,15 +20,19 @@ from beamd.coordinator._policy_store import stored_policy_text
 from beamd.identity._audit import read_audit
 from beamd.identity._bans import read_bans
 from beamd.identity._devices import Contact, read_devices
+from beamd.identity._identities import read_identity
 from beamd.identity._invites import check_invite, read_invites, unseal_invite
 from beamd.identity._keyring import Keyring
+from beamd.identity._listeners import digest_of, read_listeners
 from beamd.identity._members import read_members
 from beamd.identity._routes import read_routes
+from beamd.identity._satellites import read_satellites
 from beamd.identity._secrets import Secrets
 from beamd.identity._sessions import Sessions
 from beamd.store import _database, _migrations
 from beamd.store._database import Store, open_current
 from beamd.wire._network import Wishes
+from beamd.wire._sbrp_api import derive_sbrp_seed
 from tests.lab.backups import pack_backup
 
 
@@ -83,6 +89,37 @@ async def test_tokens_and_invites_of_format_1_still_count(state_1):
         assert (await store.read(lambda db: check_invite(db, keyring, invite, now)))[0] == report.id
 
 
+def test_format_1_gains_no_role_and_format_2_opens_whole(state_1, tmp_path_factory):
+    newer, files = tmp_path_factory.mktemp("newer") / "beamd.db", Secrets(state_1)
+    shutil.copy(state_1 / "beamd.db", newer)
+    with contextlib.closing(open_current(state_1 / "beamd.db")) as db:
+        assert (read_invites(db, 0)[0].role, read_devices(db, files, [2])[0].sbrp_key) == ("device", None)
+
+    with contextlib.closing(sqlite3.connect(newer)) as db:
+        db.executescript(Path(__file__).with_name("database-2.sql").read_text())
+    with contextlib.closing(open_current(newer)) as db:
+        [relay], [listener] = read_satellites(db, "").relays, read_listeners(db)
+        assert (relay.endpoints[0].ip, relay.capacity.max_sessions, relay.region) == (
+            "203.0.113.42",
+            100,
+            "eu-west",
+        )
+        assert read_identity(db, relay.relay_id).role == read_invites(db, 0)[0].role == "relay"
+        assert (listener.device_id, listener.port, listener.key_digest) == (2, 22, digest_of("an API key"))
+        assert read_devices(db, files, [2])[0].sbrp_key == listener.public_key
+
+
+def test_an_attached_relays_state_of_format_1_opens_whole(tmp_path):
+    (tmp_path / "satellite.json").write_text(
+        '{"format": 1, "host": "vpn.example", "port": 8443, "root_key": "AAAA"}'
+    )
+    (tmp_path / "satellite.key").write_bytes(base64.b64encode(b"s" * 32) + b"\n")
+    assert (read_attachment(tmp_path), read_seed(tmp_path)) == (
+        Attachment(1, "vpn.example", 8443, "AAAA"),
+        b"s" * 32,
+    )
+
+
 def test_a_machines_state_of_format_1_opens_whole(tmp_path):
     (tmp_path / "device.json").write_text(
         '{"format": 1, "host": "vpn.example", "port": 8443, "name": "laptop", "root_key": "%s",'
@@ -94,6 +131,8 @@ def test_a_machines_state_of_format_1_opens_whole(tmp_path):
     assert (joined.name, joined.wishes) == ("laptop", Wishes(True, ("192.168.6.0/24",)))
     assert Keys.read(tmp_path) == (b"i" * 32, b"w" * 32)
     assert open_session(tmp_path).https.authority == "vpn.example:8443"
+    # Others have pinned the key that is derived from this one.
+    assert derive_sbrp_seed(b"i" * 32).hex()[:16] == "48bb99007a37c317"
 
 
 def test_a_migration_that_rebuilds_a_table_keeps_the_rows_that_refer_to_it(state_1, monkeypatch):
