@@ -66,6 +66,11 @@ class Meeting:
         return SessionReport(self.id, *self.peers, status, relay_id, format_time(self.created_at))
 
 
+def _failed_id(request: Connect | LeaseRequest) -> str | None:
+    """Call before opening a session, which a refusal would leave half made."""
+    return canonical_id(request.failed_relay_id, "failed_relay_id") if request.failed_relay_id else None
+
+
 class Matchmaker:
     def __init__(
         self,
@@ -152,14 +157,14 @@ class Matchmaker:
         self._work.set()
         return meeting
 
-    def _note_failure(self, meeting: Meeting, device_id: int, typed_relay_id: str | None) -> bool:
-        """Only the relay that the session was given can be accused."""
-        relay_id = typed_relay_id and canonical_id(typed_relay_id, "failed_relay_id")
-        if not meeting.lease or meeting.lease.relay.id != relay_id:
+    def _note_failure(self, meeting: Meeting, device_id: int, relay_id: str | None) -> bool:
+        """Only the relay that the session was given can be accused. One with no lease may avoid any."""
+        if not relay_id or (meeting.lease and meeting.lease.relay.id != relay_id):
             return False
-        self._pool.accuse(meeting.lease.relay, self._reconciler.devices[device_id].member or "")
         meeting.failed_relays = [*(each for each in meeting.failed_relays[-7:] if each != relay_id), relay_id]
-        return True
+        if meeting.lease:
+            self._pool.accuse(meeting.lease.relay, self._reconciler.devices[device_id].member or "")
+        return meeting.lease is not None
 
     def _lease(self, meeting: Meeting) -> None:
         """On the same relay, while that is healthy and has not just been reported."""
@@ -167,7 +172,7 @@ class Matchmaker:
         if old and self._pool.is_healthy(old.relay) and meeting.failed_relays[-1:] != [old.relay.id]:
             relay = old.relay
         else:
-            relay = self._pool.choose(meeting.region or settings.region, meeting.failed_relays)
+            relay = self._pool.choose(meeting.region or settings.region, meeting.failed_relays, meeting.id)
         if old and old.relay is not relay:
             _leasing.revoke(old, Rejection.EXPIRED)
         meeting.failed_relays = [each for each in meeting.failed_relays if each != relay.id]
@@ -178,11 +183,12 @@ class Matchmaker:
     def connect(self, device_id: int, request: Connect) -> Meeting:
         """With no relay to be had, there are still the direct candidates."""
         client, server = self._pair(device_id, request.server_id)
+        failed_id = _failed_id(request)
         earlier = [each for each in self._between(client.id, server.id) if each.tunnel == request.tunnel]
         failed: list[str] = []
         if earlier:
             last = earlier[-1]
-            has_failed = self._note_failure(last, device_id, request.failed_relay_id)
+            has_failed = self._note_failure(last, device_id, failed_id)
             is_crossing = (
                 last.device_ids[0] != device_id and self._clock() - last.created_at < _CROSSING_SECONDS
             )
@@ -193,7 +199,8 @@ class Matchmaker:
             self.end(replaced)
         meeting = self._open(client, server, request.region, tunnel=request.tunnel)
         meeting.failed_relays = failed
-        if request.relay or request.failed_relay_id:
+        self._note_failure(meeting, device_id, failed_id)
+        if request.relay or failed_id:
             with contextlib.suppress(RefusedError):
                 self._lease(meeting)
         self._announce(meeting)
@@ -201,6 +208,7 @@ class Matchmaker:
 
     def request_lease(self, device_id: int, request: LeaseRequest) -> Meeting:
         client, server = self._pair(device_id, request.server_id)
+        failed_id = _failed_id(request)
         ours = [each for each in self.of(device_id) if each.device_ids == (client.id, server.id)]
         if request.session_id:
             if (meeting := self.find(device_id, request.session_id)) not in ours:
@@ -211,7 +219,7 @@ class Matchmaker:
             self._pool.choose(None, ())  # first, so that a refusal leaves no session behind
             meeting = self._open(client, server, None, tunnel=False)
         meeting.region = request.region or meeting.region
-        self._note_failure(meeting, device_id, request.failed_relay_id)
+        self._note_failure(meeting, device_id, failed_id)
         self._lease(meeting)
         self._announce(meeting)
         return meeting

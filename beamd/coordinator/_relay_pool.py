@@ -89,9 +89,9 @@ class RelayPool:
     def _failures(self, relay: Relay) -> int:
         return sum(self._clock() - at < _FAILURE_SECONDS for at in relay.failures.values())
 
-    def choose(self, region: str | None, failed: Collection[str]) -> Relay:
+    def choose(self, region: str | None, failed: Collection[str], session_id: str = "") -> Relay:
         """`failed` are those that have failed this pair, oldest first. They come last, as a network that
-        blocks UDP makes every relay fail."""
+        blocks UDP makes every relay fail. A full relay still has room for a session that is on it."""
 
         def cost(relay: Relay) -> tuple[int, float]:
             capacity = relay.registration.capacity
@@ -103,7 +103,8 @@ class RelayPool:
         usable = [
             relay
             for relay in self.relays.values()
-            if self.is_healthy(relay) and relay.sessions < relay.registration.capacity.max_sessions
+            if self.is_healthy(relay)
+            and (relay.sessions < relay.registration.capacity.max_sessions or session_id in relay.leases)
         ]
         if not usable:
             raise RefusedError("no relay is healthy and has room; ask the admin", "no_relays_available")

@@ -76,17 +76,18 @@ class Gate:
         self._for_unknown_sessions = RateLimiter(100, burst=200, size=1)
 
     def obey(self, orders: Orders) -> None:
-        """Raises ValueError or BeamError if they make no sense."""
+        """Raises ValueError or BeamError if they make no sense, and then changes nothing."""
         leases = {uuid.UUID(session).bytes: jti for session, jti in orders.leases.items()}
+        ended = {uuid.UUID(session).bytes: reason for session, reason in orders.ended.items()}
+        if len(leases) + (len(self._latest) if orders.keys is None else 0) > MAX_ORDERS:
+            raise ValueError(f"it lists over {MAX_ORDERS} sessions")
         if orders.keys is not None:
             self._keys, self._latest = [decode_bytes(key, "a lease key", 32) for key in orders.keys[:16]], {}
             for session in self.sessions.keys() - leases.keys():
                 self._drop(session)
-        if len(self._latest) + len(leases) > MAX_ORDERS:
-            raise ValueError(f"it lists over {MAX_ORDERS} sessions")
         self._latest |= leases
-        for text, reason in orders.ended.items():
-            self._latest.pop(session := uuid.UUID(text).bytes, None)
+        for session, reason in ended.items():
+            self._latest.pop(session, None)
             self._drop(session)
             self._ended[session] = Rejection.BANNED if reason == Rejection.BANNED else Rejection.EXPIRED
             if len(self._ended) > _REMEMBERED:

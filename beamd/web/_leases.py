@@ -30,12 +30,14 @@ from beamd.wire._signing import canonical_id
 def declare(api: Api) -> None:
     matchmaker = api.services.relaying.matchmaker
 
-    def offer_to(caller: Caller, meeting: Meeting) -> Offer:
-        offer = matchmaker.offer(meeting, caller.device_id)
-        if offer.lease:
-            soonest = min(offer.lease.expires_at, int(caller.answer_headers.get("Lease-Expires", 1 << 62)))
+    def tell_expiry(caller: Caller, meeting: Meeting) -> None:
+        if meeting.lease:
+            soonest = min(meeting.lease.claims.exp, int(caller.answer_headers.get("Lease-Expires", 1 << 62)))
             caller.answer_headers["Lease-Expires"] = str(soonest)
-        return offer
+
+    def offer_to(caller: Caller, meeting: Meeting) -> Offer:
+        tell_expiry(caller, meeting)
+        return matchmaker.offer(meeting, caller.device_id)
 
     def leases_of(caller: Caller, meeting: Meeting) -> Leases:
         assert meeting.lease
@@ -60,7 +62,9 @@ def declare(api: Api) -> None:
     @api.route("GET", "/v1/sessions", Credential.DEVICE)
     async def list_sessions(caller: Caller) -> SessionReports:
         """The caller's open sessions, at either end."""
-        return SessionReports([each.report for each in matchmaker.of(caller.device_id)])
+        for meeting in (meetings := matchmaker.of(caller.device_id)):
+            tell_expiry(caller, meeting)
+        return SessionReports([each.report for each in meetings])
 
     @api.route("POST", "/v1/sessions/{session_id}/end", Credential.DEVICE)
     async def end_session(caller: Caller, session_id: str) -> SessionReport:
