@@ -46,6 +46,7 @@ class Broker:
         self._around, self._course, self._peer_id, self._on_news = around, course, peer_id, on_news
         self._engine = around.interface.device.engine
         self._hopeful_at, self._renew_at, self._last_ended = -math.inf, math.inf, ""
+        self._offered_at = -math.inf
         self.hurry()
 
     def hurry(self) -> None:
@@ -64,7 +65,7 @@ class Broker:
                 endpoints = worth_trying(offer.endpoints, self._around.addresses, same_site=offer.same_site)
                 self._course.set_direct(paths_to(endpoints, self._around.subnets))
                 self._course.search(at)
-                self._hopeful_at = at
+                self._hopeful_at = self._offered_at = at
             self._take_lease(offer, at)
 
     def _take_lease(self, offer: Offer, at: float) -> None:
@@ -116,7 +117,7 @@ class Broker:
         if is_served:
             self._hopeful_at, self._patience = at, _FIRST_PATIENCE
         call = None
-        if is_direct and self.offer and at - course.chosen_at >= _SETTLED_SECONDS:
+        if is_direct and self.offer and at - max(course.chosen_at, self._offered_at) >= _SETTLED_SECONDS:
             call = self.end
         elif not self.offer:
             has_head_start = course.has(Rank.PUBLIC) and 0 <= at - course.troubled_since < _HEAD_START_SECONDS

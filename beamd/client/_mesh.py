@@ -64,6 +64,7 @@ class Mesh:
         self._interface, self._device = around.interface, around.interface.device
         self._answerer = Answerer(around, derive_sbrp_seed(keys.identity), self._pipe_closed)
         self._plan: Plan | None = None
+        self._is_filtered = True
         self._known: dict[str, _Known] = {}
         self._by_name: dict[str, Peering] = {}
         self._awake: set[Peering] = set()
@@ -82,7 +83,11 @@ class Mesh:
         self._plan = plan
         self._device.set_private_key(self._private_key)
         self._interface.set_fwmark(OUTSIDE_MARK)
-        machines = [each for each in plan.peers if each.machine] if plan and plan.box_sbrp_key else []
+        machines = (
+            [each for each in plan.peers if each.machine]
+            if plan and plan.box_sbrp_key and self._is_filtered
+            else []
+        )
         wanted = {each.machine.wavry_id: each for each in machines if each.machine}
         for wavry_id, known in list(self._known.items()):
             if not self._is_current(known, wanted.get(wavry_id)):
@@ -94,10 +99,14 @@ class Mesh:
             except (BeamError, ValueError) as error:
                 _log.warning("the box's entry for a peer makes no sense: %s", error, extra={"provoked": True})
         self._match_networks(wanted, repair)
-        self.last_direct = {each: at for each, at in self.last_direct.items() if each in wanted or not plan}
+        self.last_direct = {
+            each: at for each, at in self.last_direct.items() if each in wanted or not machines
+        }
         self._interface.wake()
 
-    def repair(self) -> None:
+    def repair(self, is_filtered: bool) -> None:
+        """Only this machine's own rules stand between it and other machines, so without them it has none."""
+        self._is_filtered = is_filtered
         self.match(self._plan, repair=True)
 
     @staticmethod
@@ -117,6 +126,7 @@ class Mesh:
     def _forget(self, wavry_id: str) -> None:
         peering = self._known.pop(wavry_id).peering
         peering.close()
+        self._awake.discard(peering)
         del self._by_name[peering.name]
         if self._is_ours(peering.course.peer):
             self._device.remove_peer(peering.course.peer)
@@ -147,6 +157,7 @@ class Mesh:
         ):
             if self.to_box:
                 self.to_box.close()
+                self._awake.discard(self.to_box)
             if self._is_ours(self.box):
                 self._device.remove_peer(self.box)
             self.box = self.to_box = None

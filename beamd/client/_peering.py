@@ -43,6 +43,7 @@ class Peering:
         self._around, self._start = around, start
         self._sleep, self._life = trio.CancelScope(), trio.CancelScope()
         self._wanted_at, self._is_closed, self._last_rank = -math.inf, False, Rank.RELAY
+        self._was_direct = False
 
     @property
     def _is_current(self) -> bool:
@@ -118,18 +119,26 @@ class Peering:
             reason = "it answers neither directly nor by the UDP relay"
         return route.rank.word, reason, route.round_trip
 
-    def _rest_at(self, at: float) -> float:
-        """Without the box, a direct path that lapsed could not be punched again."""
-        is_direct = self.course.is_direct(at)
-        if not self.broker or (is_direct and not self._around.is_box_reachable):
-            return math.inf
-        return max(self.course.last_used, self._wanted_at) + (
-            _DIRECT_IDLE_SECONDS if is_direct else _IDLE_SECONDS
-        )
+    def _should_rest(self, at: float) -> bool:
+        course = self.course
+        if not self.broker:
+            return False
+        if (
+            self._was_direct and not self._around.is_box_reachable
+        ):  # once lapsed, it could not be punched again
+            return not course.is_sound(at) and at - course.troubled_since > _DIRECT_IDLE_SECONDS
+        # A half idle path is not mended, or each end, as it rested, would be woken by the other.
+        is_whole = course.is_sound(at) and self.broker.offer
+        patience = _DIRECT_IDLE_SECONDS if course.is_direct(at) else _IDLE_SECONDS / (1 if is_whole else 2)
+        return at - max(course.last_used, self._wanted_at) >= patience
 
-    def _tick(self, at: float, nursery: trio.Nursery) -> float:
+    def _tick(self, at: float, nursery: trio.Nursery) -> float | None:
+        """Returns when the next is due, or None to rest."""
         course, broker = self.course, self.broker
-        due = min(course.tick(at), broker.tick(at, nursery) if broker else math.inf)
+        due = course.tick(at)
+        if self._should_rest(at):
+            return None
+        due = min(due, broker.tick(at, nursery) if broker else math.inf)
         self.caller.tick(at, nursery)
         self._around.interface.wake_for_timers()
         if at - course.troubled_since < _URGENT_SECONDS:
@@ -141,12 +150,12 @@ class Peering:
         reported = None
         while self._is_current:
             self._sleep = trio.CancelScope()
-            due = self._tick(at := now(), nursery)
-            if at >= self._rest_at(at):
+            if (due := self._tick(now(), nursery)) is None:
                 return
             if (route := self.course.chosen) and route.answers and route is not reported:
                 is_routine = not self.broker and reported is None and route.rank < Rank.RELAY
                 reported, self._last_rank = route, route.rank
+                self._was_direct |= route.rank < Rank.RELAY
                 self.on_path()
                 level = logging.DEBUG if is_routine else logging.INFO
                 _log.log(level, "the path to %s is %s: %s", self.name, *self.describe()[:2])
@@ -160,7 +169,7 @@ class Peering:
                 nursery.cancel_scope.cancel()
             if self._is_current:
                 self.course.rest()
-                self.is_awake = False
+                self.is_awake = self._was_direct = False
                 self.caller.hurry()
                 if self.broker:
                     self.broker.hurry()

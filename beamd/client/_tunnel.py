@@ -19,10 +19,15 @@ _RETRY_SECONDS = 3
 
 class Tunnel:
     def __init__(
-        self, interface: Interface, machine: Machine, names: Names | None, repair_peers: Callable[[], None]
+        self,
+        interface: Interface,
+        machine: Machine,
+        names: Names | None,
+        repair_peers: Callable[[bool], None],
     ) -> None:
         self.interface, self._machine, self._names = interface, machine, names
         self._repair_peers = repair_peers
+        """Told whether the firewall is as it should be."""
         self.problems: list[str] = []
         self._wanted: tuple[View, bool, bool] | None = None
         self._work, self._next_pass = trio.Event(), trio.Event()
@@ -43,11 +48,15 @@ class Tunnel:
 
     async def _pass(self, view: View, full_tunnel: bool, admitted: bool) -> list[str]:
         dns_inside = bool(full_tunnel and self._names and self._names.can_register())
-        await trio.to_thread.run_sync(
-            lambda: self._machine.match_rules(view, full_tunnel=full_tunnel, dns_inside=dns_inside)
-        )
+        try:
+            await trio.to_thread.run_sync(
+                lambda: self._machine.match_rules(view, full_tunnel=full_tunnel, dns_inside=dns_inside)
+            )
+        except (BeamError, OSError):
+            self._repair_peers(False)
+            raise
         self.interface.ensure_tun(MTU)
-        self._repair_peers()
+        self._repair_peers(True)
         warnings = await trio.to_thread.run_sync(
             lambda: self._machine.match_routes(view, full_tunnel=full_tunnel)
         )

@@ -134,12 +134,40 @@ def test_a_machine_that_moves_to_another_network_is_found_again(network, box):
 def test_an_idle_path_is_dropped_and_the_next_packet_still_arrives(network, box):
     _, laptop, nas = two_homes(network, random_ports=True)
     for machine in (laptop, nas):
-        restart_altered(machine, "from beamd.client import _peering as p; p._IDLE_SECONDS = 2")
+        restart_altered(machine, "from beamd.client import _peering as p; p._IDLE_SECONDS = 4")
     for one, other in ((laptop, nas), (nas, laptop)):
         assert one.host.pings(other.address, 3)
         for machine in (laptop, nas):
             machine.wait_for(lambda status: status["peers"][0]["reason"].startswith("idle"))
         wait_for(lambda: sessions(box)[0] == 0)
+    laptop.run("ping nas --count 3")  # which leaves the two ends with different deadlines
+    wait_for(lambda: not (laptop.path_to("nas") or nas.path_to("laptop") or sessions(box)[0]), 20)
+
+
+def test_an_idle_direct_path_outlasts_a_short_outage_while_the_box_is_down(network, box):
+    (home, _), laptop, nas = two_homes(network)
+    restart_altered(laptop, "from beamd.client import _peering as p; p._IDLE_SECONDS = 2")
+    assert laptop.host.pings(nas.address, 3)
+    laptop.wait_for_path("nas", "direct")
+    box.kill()
+    home.block_udp(ports=ALL)
+    reason = laptop.wait_for(lambda status: not status["peers"][0]["round_trip_ms"])["peers"][0]["reason"]
+    assert reason.startswith("no path answers")
+    home.block_udp()
+    laptop.wait_for_path("nas", "direct")
+
+
+def test_a_machine_that_cannot_apply_the_policy_lets_no_machine_in(network, box):
+    laptop, nas = add_machine(network, "laptop"), Machine(network.client("nas").host)
+    nas.host.write("bin/nft", '#!/bin/sh\n[ ! -e "$0.broken" ] && exec /usr/sbin/nft "$@"\n').chmod(0o755)
+    nas.join(box.run("invite create")).up()
+    wait_for(lambda: connects(laptop.host, nas.host, nas.address, 80))
+    broken = nas.host.write("bin/nft.broken", "")
+    box.set_policy('[[allow]]\nsource = "*"\ndestination = "*"\nports = [22]\n')
+    nas.wait_for(lambda status: status["problems"])
+    assert not connects(laptop.host, nas.host, nas.address, 80)
+    broken.unlink()
+    wait_for(lambda: connects(laptop.host, nas.host, nas.address, 22), 20)
 
 
 def test_a_routed_subnet_is_reached_end_to_end_and_an_older_client_through_the_box(network, box):
