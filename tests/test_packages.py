@@ -11,6 +11,7 @@ import pytest
 
 from tests.lab.hosts import Lab, wait_for
 from tests.lab.names import name_server
+from tests.lab.nats import relays
 from tests.lab.network import WEB4, troubles
 from tests.lab.traffic import without_loss
 from tests.lab.tunnels import random_key
@@ -207,6 +208,16 @@ def test_install_connect_restart_upgrade_remove_and_purge(network, fresh_machine
     wait_for(lambda: phone.host.pings(WEB4), 20)
     assert settings.read_text() == edited
     machine.run("systemctl restart beamd")
+
+
+def test_the_service_becomes_a_relay_of_another_box(network, box, machine):
+    install(machine, "beamd")
+    machine.run("beamd attach -", stdin=box.run("invite create --role relay"))
+    for _ in range(2):
+        wait_for(lambda: [each["status"] for each in relays(box).values()] == ["healthy"] * 2, 20)
+        machine.run("systemctl restart beamd")
+    assert machine.run("stat -c %U:%a /var/lib/beamd/satellite.key") == "beamd:600\n"
+    assert service(machine, "NRestarts") == "0"
 
 
 def test_moving_in_on_a_machine_where_wg_quick_has_the_port(network, machine):

@@ -38,6 +38,7 @@ def test_the_packet_loop_is_clean_under_sanitizers(tmp_path):
     env = os.environ | {
         "LD_PRELOAD": subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip(),
         "ASAN_OPTIONS": "detect_leaks=0",  # the interpreter itself leaks at exit
+        "PYCRYPTODOME_DISABLE_DEEPBIND": "1",  # ASan cannot load a library with RTLD_DEEPBIND
         "PYTHONPATH": str(tmp_path),
     }
 

@@ -230,7 +230,8 @@ def ping(name: str, count: int, as_json: bool) -> None:
         peer = send_command(
             directory, Measure(name.strip()), PeerStatus, program="beam", start="beam up", patience=30
         )
-        if peer.path == "hub" and (seconds := round_trip_to(peer.address, 3)):
+        is_unprobed = peer.path == "hub" or (peer.name == "box" and peer.round_trip_ms is None)
+        if is_unprobed and (seconds := round_trip_to(peer.address, 3)):
             peer.round_trip_ms = round(seconds * 1000, 3)
         if peer.round_trip_ms is not None:
             answered = peer

@@ -118,7 +118,12 @@ class Satellite:
     async def _serve_box(self) -> None:
         """Ends only by raising."""
         self.session.https.meet_again()
-        await self.session.register_relay(await _registration(self.settings, self.session.wavry_id))
+        try:
+            await self.session.register_relay(await _registration(self.settings, self.session.wavry_id))
+        except RefusedError as error:  # strangers can crowd out registrations, but not heartbeats
+            if error.code != "rate_limited":
+                raise
+            await self.session.call("POST", HEARTBEAT_PATH, Heartbeat(self.session.wavry_id), Done)
         async with push_socket(self.session, ORDERS_PATH, trio.sleep) as (socket, nursery):
             nursery.start_soon(self._beat, lambda: self.udp.engine.counters()["relay_forwarded_bytes"])
             while True:

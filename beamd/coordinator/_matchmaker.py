@@ -105,8 +105,12 @@ class Matchmaker:
         )
 
     def _seen_at(self, device_id: int) -> Endpoint | None:
-        seen = self._reconciler.tunnels.contact(self._reconciler.devices[device_id]).endpoint
-        return Endpoint(*split_host_port(seen)) if seen and "%" not in seen else None
+        """A device can send from port 0, which the other end would refuse to read."""
+        device = self._reconciler.devices.get(device_id)
+        seen = device and self._reconciler.tunnels.contact(device).endpoint
+        return (
+            Endpoint(*split_host_port(seen)) if seen and "%" not in seen and not seen.endswith(":0") else None
+        )
 
     def _is_one_site(self, meeting: Meeting) -> bool:
         one, other = map(self._seen_at, meeting.device_ids)

@@ -11,6 +11,7 @@ import trio
 from sqlite_utils import Database
 
 from beamd._errors import RefusedError
+from beamd._ratelimit import address_key
 from beamd._settings._schema import Relay as RelaySettings
 from beamd.coordinator._relay_pool import Relay, RelayPool
 from beamd.identity._audit import ADMIN, record
@@ -36,6 +37,10 @@ _MAX_WAITING = 4096
 
 def own_relay_id(root_seed: bytes) -> str:
     return encode_bytes(verify_key_of(hashlib.blake2s(b"beamd.relay-id.v1", key=root_seed).digest()))
+
+
+def _asker(relay_id: str, caller: Address) -> str:
+    return f"{relay_id}@{address_key(caller.packed).hex()}"
 
 
 class _Application(NamedTuple):
@@ -97,13 +102,13 @@ class RelayAdmin:
 
         await self._store.read(vet)
         return Challenge(
-            encode_bytes(self._challenges.issue(f"{relay_id}@{caller}", wish, trio.current_time()))
+            encode_bytes(self._challenges.issue(_asker(relay_id, caller), wish, trio.current_time()))
         )
 
     async def finish(self, proof: RelayProof, caller: Address) -> Identity:
         relay_id = canonical_id(proof.relay_id, "relay_id")
         signature = decode_bytes(proof.signature, "signature", SIGNATURE_SIZE)
-        wish = answered(f"{relay_id}@{caller}", signature, trio.current_time(), self._challenges)
+        wish = answered(_asker(relay_id, caller), signature, trio.current_time(), self._challenges)
 
         def admit(db: Database) -> Identity:
             if invite := self._needs_invite(db, wish):

@@ -16,15 +16,19 @@ static bool is_at(const struct side *side, const struct path *from)
 static bool accept_sequence(struct side *side, uint64_t sequence, uint32_t width)
 {
     uint64_t highest = side->window.highest;
+    if (side->accepted == 1 && (sequence < highest ? highest - sequence >= width : sequence - highest > LONGEST_JUMP)) {
+        side->window = (struct replay_window){0}; /* the first number may be anything, so it may be forged */
+        highest = side->accepted = 0;
+    }
     if (sequence <= highest) {
         if (highest - sequence >= width || !replay_is_fresh(&side->window, sequence))
             return false;
-    } else if (side->started && sequence - highest > width) {
+    } else if (side->accepted && sequence - highest > width) {
         if (sequence - highest > LONGEST_JUMP || ++side->strays < STRAYS_TO_BELIEVE)
             return false;
     }
     replay_record(&side->window, sequence);
-    side->started = true;
+    side->accepted += side->accepted < 2;
     side->strays = 0;
     return true;
 }

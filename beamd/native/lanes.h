@@ -48,7 +48,7 @@ struct pipe {
 struct side {
     struct target target;
     double soft_spent, hard_spent, spent_at;
-    bool started;
+    unsigned accepted; /* counts no further than 2 */
     unsigned strays;
     struct replay_window window;
 };

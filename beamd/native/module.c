@@ -18,6 +18,8 @@ int to_path(PyObject *object, void *result)
     Py_ssize_t host_size, source_size, lane_size;
     if (object == Py_None)
         return 1;
+    if (!PyTuple_Check(object))
+        return refuse("a path is a tuple") != NULL;
     if (!PyArg_ParseTuple(object, "y#HIy#y#", &host, &host_size, &path->port, &path->scope, &source, &source_size,
                           &lane, &lane_size))
         return 0;

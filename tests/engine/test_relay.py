@@ -428,7 +428,6 @@ def test_one_forged_number_silences_nothing(live, jump):
     assert arrived == ([9, 10, 10 + jump, 11, 12] if jump == WINDOW else [9, 10, 11, 12])
 
 
-@pytest.mark.xfail(reason="bridges.c believes a side's first number, whatever it is")
 def test_a_forged_first_number_silences_nothing(live):
     live.client.passes(live.server, 2**64 - 1)
     assert live.client.passes(live.server, 0, 1, 2, 1) == [0, 1, 2]

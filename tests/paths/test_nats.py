@@ -189,3 +189,13 @@ def test_a_routed_subnet_is_reached_end_to_end_and_an_older_client_through_the_b
     for machine in (laptop, gateway):
         machine.wait_for(lambda status: status["peers"][0]["path"] == "hub")
     exchange_files(laptop.host, printer, "192.168.1.11", 1)
+
+
+def test_a_peer_that_sends_from_port_zero_spoils_nothing_for_the_other(network, box):
+    _, laptop, nas = two_homes(network, random_ports=True)
+    rule = "udp dport 51820 udp sport set 0"
+    box.host.run(["nft", f"table ip t {{ chain c {{ type filter hook input priority 9; {rule}; }}; }}"])
+    laptop.host.pings(box.addresses()[0], 1)
+    assert box.devices()["laptop"]["endpoint"].endswith(":0")
+    assert laptop.host.pings(nas.address)
+    assert "makes no sense" not in nas.process.log + laptop.process.log
