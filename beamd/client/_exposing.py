@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import math
+import os
 import socket
 from functools import partial
 from pathlib import Path
@@ -16,7 +18,7 @@ from beamd.client._enrolment import open_session
 from beamd.client._sbrp import daemon_link
 from beamd.client._session import Session, retry_after
 from beamd.client._state import Keys
-from beamd.client._streams import Streams
+from beamd.client._streams import Streams, reset_on_close
 from beamd.sbrp import SbrpError, public_key
 from beamd.sbrp._daemon import Daemon
 from beamd.sbrp._ordered import Ordered
@@ -49,19 +51,20 @@ def hello_message(state: State) -> bytes:
 
 
 async def _connect_locally(port: int) -> trio.SocketStream:
-    failure = OSError(0, "no answer")
+    cause = "no answer"
     for family, host in ((socket.AF_INET, "127.0.0.1"), (socket.AF_INET6, "::1")):
         with contextlib.ExitStack() as unless_connected, trio.move_on_after(_CONNECT_SECONDS):
             try:
                 made = unless_connected.enter_context(trio.socket.socket(family))
+                reset_on_close(stream := trio.SocketStream(made))
                 await made.connect((host, port))
             except OSError as error:
-                failure = error if family == socket.AF_INET else failure
+                cause = os.strerror(error.errno or 0) if family == socket.AF_INET else cause
             else:
                 unless_connected.pop_all()
-                return trio.SocketStream(made)
-    _log.warning("nothing answers on local port %d: %s", port, failure.strerror, extra={"provoked": True})
-    raise OSError(0, f"nothing answers on its port {port}: {failure.strerror}")
+                return stream
+    _log.warning("nothing answers on local port %d: %s", port, cause, extra={"provoked": True})
+    raise OSError(0, f"nothing answers on its port {port}: {cause}")
 
 
 async def _identify(session: Session, daemon_id: str, state: State, first: bytes) -> str:
@@ -127,7 +130,8 @@ async def expose(directory: Path, port: int) -> None:
     daemon.on_link = tell
     try:
         await daemon.run(partial(daemon_link, session, known.api_key))
-    except trio.Cancelled:  # only then: after a refusal, the id may be another process's
-        with trio.move_on_after(_FAREWELL_SECONDS, shield=True), contextlib.suppress(BeamError):
-            await session.call("DELETE", f"{DAEMONS_PATH}/{known.daemon_id}", None, Done)
-        raise
+    finally:
+        # Only when cancelled: after a refusal, the id may be another process's.
+        if trio.current_effective_deadline() == -math.inf:
+            with trio.move_on_after(_FAREWELL_SECONDS, shield=True), contextlib.suppress(BeamError):
+                await session.call("DELETE", f"{DAEMONS_PATH}/{known.daemon_id}", None, Done)

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
 import msgspec
@@ -32,7 +32,21 @@ class _Attempt:
     def __init__(self) -> None:
         self.settled = trio.Event()
         self.outcome: Streams | BeamError = SbrpError("closed")
-        self.users = 0
+        self._users, self._last_used = 0, trio.current_time()
+
+    @contextlib.contextmanager
+    def used(self) -> Iterator[None]:
+        self._users += 1
+        try:
+            yield
+        finally:
+            self._users, self._last_used = self._users - 1, trio.current_time()
+
+    async def wait_until_idle(self) -> None:
+        """A connection that has ended here may still have its last bytes on the way."""
+        while self._users or trio.current_time() < self._last_used + _IDLE_SECONDS:
+            since = trio.current_time() if self._users else self._last_used
+            await trio.sleep_until(since + _IDLE_SECONDS)
 
 
 class Forwarder:
@@ -71,11 +85,7 @@ class Forwarder:
             yield Streams(channel)
 
     async def _hang_up_when_idle(self, attempt: _Attempt, scope: trio.CancelScope) -> None:
-        """Two looks in a row, so that a connection's last bytes have long been delivered."""
-        was_idle = False
-        while not (was_idle and not attempt.users):
-            was_idle = not attempt.users
-            await trio.sleep(_IDLE_SECONDS)
+        await attempt.wait_until_idle()
         self._attempt = None
         scope.cancel()
 
@@ -108,8 +118,7 @@ class Forwarder:
 
     async def _serve(self, nursery: trio.Nursery, connection: Connection) -> None:
         reset_on_close(connection.stream)
-        (attempt := self._begin(nursery)).users += 1
-        try:
+        with (attempt := self._begin(nursery)).used():
             await attempt.settled.wait()
             if isinstance(attempt.outcome, BeamError):
                 _log.warning("%s", self._explain(attempt.outcome), extra={"provoked": True})
@@ -117,8 +126,6 @@ class Forwarder:
                 _log.warning(
                     "a connection to %s was reset: %s", self._daemon_id, cause, extra={"provoked": True}
                 )
-        finally:
-            attempt.users -= 1
 
     async def run(self, listener: socket.socket, where: str) -> None:
         """The first session is opened at once, so that a mistake ends the command."""

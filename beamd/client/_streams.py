@@ -35,10 +35,18 @@ def reset_on_close(stream: trio.SocketStream) -> None:
     stream.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
 
 
+def _require_connected(stream: trio.SocketStream) -> None:
+    try:
+        stream.socket.getpeername()
+    except OSError:
+        raise trio.BrokenResourceError from None
+
+
 class _Stream:
     def __init__(self, number: int) -> None:
         self.number, self.inbox, self.scope = number, Mailbox(), trio.CancelScope()
         self.credit, self.owed, self.credited = WINDOW, 0, trio.Event()
+        self.is_writing = False
         self.cause: str | None = None
         """Why the other end reset it."""
 
@@ -67,13 +75,17 @@ class Streams:
                 stream.credited = trio.Event()
                 await stream.credited.wait()
             if not (data := await tcp.receive_some(min(stream.credit - OVERHEAD, MAX_BODY - _HEADER.size))):
+                if stream.is_writing:  # a write may have taken the news of a reset, which is told only once
+                    _require_connected(tcp)
                 return await self._send(_Kind.END, stream)
             stream.credit -= len(data) + OVERHEAD
             await self._send(_Kind.DATA, stream, bytes(data))
 
     async def _download(self, stream: _Stream, tcp: trio.SocketStream) -> None:
         while (data := await stream.inbox.get()) is not None:
+            stream.is_writing = True
             await tcp.send_all(data)
+            stream.is_writing = False
             stream.owed += len(data) + OVERHEAD
             if stream.owed >= WINDOW // 4:
                 owed, stream.owed = stream.owed, 0

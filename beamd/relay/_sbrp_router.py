@@ -118,9 +118,9 @@ class Router:
         sessions = self._clients.get(grant.daemon_id, {})
         if self.daemons.get(grant.daemon_id) is port:
             del self.daemons[grant.daemon_id]
+            self._waiting.update(sessions.values())  # first, as telling one client may cut off another
             for client in list(sessions.values()):
                 client.expires_at = min(client.expires_at, now + self.grace_seconds)
-                self._waiting.add(client)
                 self._move(client, State.PAUSED, Code.SESSION_PAUSED)
             self.on_deadline()
         elif sessions.get(grant.session_id) is port:

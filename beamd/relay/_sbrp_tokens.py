@@ -108,6 +108,7 @@ def check_token(token: str, keys: Mapping[str, bytes], issuer: str, region: str 
         (claims.iss == issuer, "has another iss"),
         (now <= claims.exp + _SKEW, "has expired"),
         (not is_client or (claims.sub and claims.sid), "lacks a client's sub or sid"),
+        (is_client or (claims.sub, claims.sid) == (claims.did, UNSET), "has a sub or sid unlike a daemon's"),
         (claims.region in (UNSET, region), "is for another region"),
         (not is_client or claims.exp - claims.iat <= _LONGEST_FOR_CLIENTS, "lasts too long"),
     ):
