@@ -9,8 +9,9 @@ from beamd._errors import BeamError, RefusedError
 from beamd.client._session import Session, retry_after
 from beamd.sbrp import Pins, SbrpError
 from beamd.sbrp._client import open_session, session_id_in
-from beamd.sbrp._link import Link, websocket_link
+from beamd.sbrp._link import Link
 from beamd.sbrp._session import State
+from beamd.sbrp._websocket import websocket_link
 from beamd.wire._sbrp_api import (
     CREATE_SESSION_PATH,
     RELAY_PATHS,

@@ -31,6 +31,7 @@ class ListenerAdmin:
         self._store, self._reconciler, self._on_change = store, reconciler, on_change
         self._by_device: dict[int, dict[str, Listener]] = {}
         self._by_digest: dict[str, Listener] = {}
+        self._tunnel_tags: dict[int, str] = {}
         self._changing = trio.Lock()
 
     async def load(self) -> None:
@@ -45,20 +46,24 @@ class ListenerAdmin:
             own[label] = self._by_digest[listener.key_digest] = listener
 
     def forget_removed(self, device_ids: Collection[int] | None) -> None:
-        for gone in [each for each in device_ids or self._by_device if each not in self._reconciler.devices]:
-            for listener in self._by_device.pop(gone, {}).values():
-                del self._by_digest[listener.key_digest]
+        """And the banned, whose rows the ban deleted."""
+        for device_id in list(device_ids or self._by_device.keys() | self._tunnel_tags.keys()):
+            if not (device := self._reconciler.devices.get(device_id)) or device.banned:
+                self._tunnel_tags.pop(device_id, None)
+                for listener in self._by_device.pop(device_id, {}).values():
+                    del self._by_digest[listener.key_digest]
 
     def of(self, device_id: int) -> list[Listener]:
         return list(self._by_device.get(device_id, {}).values())
 
     def find(self, daemon_id: str) -> tuple[Device, Listener] | None:
-        """A machine's tunnel needs no registration, and its key stands in for an API key's digest."""
+        """A machine's tunnel needs no registration, and a random tag stands in for an API key's digest."""
         name, _, label = daemon_id.partition(":")
         if not (device := self._reconciler.device_named(name)) or device.banned:
             return None
         if label == TUNNEL and device.sbrp_key:
-            return device, Listener(device.id, TUNNEL, device.sbrp_key, device.sbrp_key)
+            tag = self._tunnel_tags.setdefault(device.id, secrets.token_hex(16))
+            return device, Listener(device.id, TUNNEL, device.sbrp_key, tag + device.sbrp_key)
         listener = self._by_device.get(device.id, {}).get(label)
         return listener and (device, listener)
 
@@ -69,8 +74,6 @@ class ListenerAdmin:
             raise RefusedError(
                 "the daemon's API key is missing, wrong or replaced; register again", "unauthorized"
             )
-        if device.banned:
-            raise RefusedError("this device is banned; ask the admin", "user_banned")
         return daemon_id_of(device.name, listener.label)
 
     def allows(self, visitor: Device, owner: Device, label: str) -> bool:
@@ -80,7 +83,7 @@ class ListenerAdmin:
             return False
         if label == TUNNEL:
             return bool(visitor.tunnel_key) and access.roles(visitor).meets(access.roles(owner))
-        port = int(label) if label.isascii() and label.isdigit() else None
+        port = int(label) if label.isascii() and label.isdigit() and len(label) <= 5 else None
         return visitor.id == owner.id or access.allows_tcp(visitor, owner, port)
 
     async def _change(self, caller: Identity, label: str, listener: Listener | None) -> None:

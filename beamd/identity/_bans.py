@@ -73,7 +73,7 @@ def end_tokens(db: Database, wavry_id: str) -> str:
 
 
 def add_ban(db: Database, target: Target, reason: str | None, expires_at: float | None, now: float) -> Ban:
-    """It replaces the like ban on that target. Tokens and invites that it ends never return."""
+    """It replaces the like ban on that target. Tokens, API keys and invites that it ends never return."""
     if target.type == "member" and member_id_of(db, target.id) == OWNER_ID:
         raise RefusedError(f"{target.id} is the owner, who cannot be banned; ban their devices instead")
     if expires_at is not None and not now < expires_at <= now + _MAX_SECONDS:
@@ -96,6 +96,7 @@ def add_ban(db: Database, target: Target, reason: str | None, expires_at: float 
         for row in list(db.table("identity").rows_where("device_id = ?", [device_id])):
             end_tokens(db, row["wavry_id"])
         db.execute("UPDATE invite SET revoked = 1 WHERE maker_id = ?", [device_id])
+        db.execute("DELETE FROM listener WHERE device_id = ?", [device_id])
     details = ", ".join(filter(None, (target.type, ends and f"until {ends}", reason)))
     record(db, "banned", ADMIN, target.name or target.id, details)
     return Ban(

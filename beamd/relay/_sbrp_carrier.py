@@ -46,8 +46,9 @@ class _InnerLink:
     def __init__(self, router: Router, port: Port) -> None:
         self._router, self._port = router, port
 
-    async def send(self, message: bytes) -> None:
-        self._router.route(self._port, message, trio.current_time())
+    async def send(self, *messages: bytes) -> None:
+        for message in messages:
+            self._router.route(self._port, message, trio.current_time())
 
     async def receive(self) -> bytes:
         if (message := await self._port.outbox.get()) is None:
@@ -58,7 +59,7 @@ class _InnerLink:
 @contextlib.asynccontextmanager
 async def inner_link(router: Router, grant: Grant) -> AsyncIterator[Link]:
     """For a daemon in the relay's own process."""
-    port = router.attach(grant, trio.current_time())
+    port = router.attach(grant, trio.current_time(), is_own=True)
     try:
         yield _InnerLink(router, port)
     finally:

@@ -43,6 +43,15 @@ class Port:
         """Of a client's session."""
 
 
+def _fullest_of_heaviest(ports: set[Port]) -> Port:
+    """By owner first, or one user's many half-full queues would have others' cut."""
+    by_owner: dict[str, list[Port]] = {}
+    for port in ports:
+        by_owner.setdefault(port.grant.subject.partition(":")[0], []).append(port)
+    heaviest = max(by_owner.values(), key=lambda owned: sum(each.outbox.size for each in owned))
+    return max(heaviest, key=lambda each: each.outbox.size)
+
+
 class Router:
     def __init__(self) -> None:
         self.grace_seconds = 30.0
@@ -63,10 +72,11 @@ class Router:
 
     # Coming and going.
 
-    def attach(self, grant: Grant, now: float) -> Port:
+    def attach(self, grant: Grant, now: float, *, is_own: bool = False) -> Port:
         """Raises what is told before the upgrade. A port may come back closed, holding the reason."""
         port = Port(grant)
-        if len(self) >= MAX_PORTS and (grant.session_id or grant.daemon_id not in self.daemons):
+        is_full = len(self) >= MAX_PORTS and not is_own
+        if is_full and (grant.session_id or grant.daemon_id not in self.daemons):
             raise RefusedError(
                 f"the relay has its limit of {MAX_PORTS} connections", "rate_limited", retry_after=30
             )
@@ -166,7 +176,7 @@ class Router:
         elif port.outbox.size > _LADEN:
             self._laden = {each for each in self._laden if each.outbox.size > _LADEN} | {port}
             if sum(each.outbox.size for each in self._laden) > ALL_QUEUES_LIMIT:
-                self._laden.remove(fullest := max(self._laden, key=lambda each: each.outbox.size))
+                self._laden.remove(fullest := _fullest_of_heaviest(self._laden))
                 self.cut_off(fullest, now)
 
     def route(self, port: Port, message: bytes, now: float) -> None:

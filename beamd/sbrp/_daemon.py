@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from typing import TypeAlias
@@ -37,6 +38,7 @@ class Daemon:
         self._daemon_id, self._seed, self._handle = daemon_id, identity_seed, handle
         self._outbox, self._linked = Mailbox(), False
         self._closed_unheard: list[int] = []
+        self._begun: OrderedDict[int, None] = OrderedDict()
         self._attempt, self._pause = trio.CancelScope(), trio.CancelScope()
 
     def redial(self) -> None:
@@ -67,9 +69,13 @@ class Daemon:
             self._close(state, SbrpError("closed"), reason)
 
     def _begin(self, frame: Frame, nursery: trio.Nursery) -> None:
+        """One handshake for each id: it is dear, and a client could repeat its own without end."""
         try:
-            if len(self.sessions) >= MAX_SESSIONS:
+            if len(self.sessions) >= MAX_SESSIONS or frame.session_id in self._begun:
                 raise SbrpError("rate_limited")
+            self._begun[frame.session_id] = None
+            if len(self._begun) > 2 * MAX_SESSIONS:
+                self._begun.popitem(last=False)
             accept, cipher = answer_init(
                 self._daemon_id, self._seed, bytes(frame.payload), X25519PrivateKey.generate()
             )
@@ -82,6 +88,8 @@ class Daemon:
 
     def _take(self, frame: Frame, nursery: trio.Nursery) -> None:
         """Nothing here waits, so that no session can hold up another."""
+        if frame.kind == Kind.CONTROL and frame.code == Code.SESSION_ENDED:
+            self._begun.pop(frame.session_id, None)
         if not (state := self.sessions.get(frame.session_id)):
             if frame.kind == Kind.INIT:
                 self._begin(frame, nursery)

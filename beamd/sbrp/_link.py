@@ -8,8 +8,6 @@ import trio
 
 from beamd._mailbox import Mailbox
 from beamd.sbrp._errors import SbrpError
-from beamd.sbrp._websocket import WebSocketLink
-from beamd.sbrp._websocket import websocket_link as websocket_link
 from beamd.wire._sbrp_frames import Code, Frame, FrameError, Kind, pack_frame, parse_frame
 
 OUTBOX_ROOM = 512 << 10
@@ -20,7 +18,7 @@ _WATCH_SECONDS, _SILENCES = 10, 4
 class Link(Protocol):
     """Both raise SbrpError once the connection is lost."""
 
-    async def send(self, message: bytes) -> None: ...
+    async def send(self, *messages: bytes) -> None: ...
     async def receive(self) -> bytes: ...
 
 
@@ -53,10 +51,7 @@ class Conversation:
         A failure is left for the reader to report, who may yet find the Control frame that explains it."""
         with contextlib.suppress(SbrpError):
             while (message := await self._outbox.get()) is not None:
-                if isinstance(self._link, WebSocketLink):
-                    await self._link.send(message, *self._outbox.take_more())
-                else:
-                    await self._link.send(message)
+                await self._link.send(message, *self._outbox.take_more())
 
     async def watch(self) -> None:
         """Raises once the relay has left a Ping unanswered. A reader that is busy elsewhere cannot tell."""

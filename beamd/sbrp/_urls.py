@@ -10,9 +10,10 @@ import trio
 from beamd.sbrp._client import open_session, session_id_in
 from beamd.sbrp._daemon import Daemon
 from beamd.sbrp._errors import SbrpError
-from beamd.sbrp._link import Link, websocket_link
+from beamd.sbrp._link import Link
 from beamd.sbrp._pins import Pins
 from beamd.sbrp._session import Session
+from beamd.sbrp._websocket import websocket_link
 
 _CONNECT_SECONDS = 10
 

@@ -8,18 +8,21 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import h2.connection
 import jwt
 import pytest
 import trio
 from wsproto.events import BytesMessage, CloseConnection, TextMessage
 
 from beamd import sbrp
-from tests.lab.api import PLAIN, b64
+from tests.lab.api import PLAIN, b64, unb64
 from tests.lab.clocks import shifted
+from tests.lab.hosts import wait_for
 from tests.lab.network import BOX4
 from tests.lab.sbrp import (
     ACCEPT,
     CLOSE,
+    CONTROL,
     CREATE,
     DATA,
     INIT,
@@ -238,11 +241,11 @@ def test_what_ends_open_sessions_and_unused_tokens(api):
     assert daemon.news() == [control("session_ended", client.sid)]
     api.box.run("ban nas")
     assert (own.rest(), daemon.rest()[-1]) == ([control("session_expired", own.sid)], control("forbidden"))
-    assert api.post(RENEW, {"json": None}, ssh.api_key).status == 403
+    assert api.post(RENEW, {"json": None}, ssh.api_key).status == 401
     api.box.run("unban nas")
 
     nas.token = nas.login().data["session_token"]
-    daemon, own = ssh.connect(), visit(nas, ssh.id)
+    daemon, own = Registration(nas, port=22).connect(), visit(nas, ssh.id)
     api.box.process.send_signal(signal.SIGTERM)
     assert own.rest() == [control("internal_error")]
     assert daemon.rest()[-1] == control("internal_error")
@@ -311,3 +314,42 @@ def test_the_python_api_and_the_manuals_example(api, tmp_path):
 
     with api.box.host.entered():
         trio.run(main)
+
+
+def test_a_reader_that_shuts_its_http2_window_is_cut_off_like_any_other(api):
+    laptop = api.device("laptop")
+    with Registration(laptop, port=22).connect() as daemon, api.dial() as stalled:
+        token, http2 = ticket(laptop, "laptop:22"), h2.connection.H2Connection()
+        sid = int.from_bytes(unb64(claims_of(token)["sid"]))
+        http2.initiate_connection()
+        stalled.sendall(http2.data_to_send())
+        http2.receive_data(stalled.recv(9999))
+        request = {":method": "CONNECT", ":protocol": "websocket", ":scheme": "http", ":authority": "box"}
+        http2.send_headers(
+            1, (request | {":path": f"/relay?token={token}", "sec-websocket-version": "13"}).items()
+        )
+        stalled.sendall(http2.data_to_send())
+        wait_for(lambda: api.admin("GET", "/v1/admin/stats").data["sbrp_connections"] == 2)
+        for _ in range(150):
+            daemon.send(frame(DATA, sid, bytes(60_000)))
+        assert daemon.news() == [control("session_ended", sid)]
+
+
+def test_odd_requests_hold_no_place_and_cost_little(api):
+    laptop = api.device("laptop")
+    daemon = Registration(laptop, port=22)
+    assert laptop.call("GET", "/v1/daemons/laptop:" + "9" * 5000).refusal == (404, "not_found")
+    with Peer(api, daemon.token(), "http://box/relay") as absolute:
+        assert (absolute.status, absolute.news()) == (101, [])
+    wait_for(lambda: not api.admin("GET", "/v1/admin/stats").data["sbrp_connections"])
+
+    with visit(laptop, "box:tunnel") as repeater:
+        repeater.send(*[frame(INIT, repeater.sid, os.urandom(32))] * 500)
+        assert [message[0] for message in repeater.rest()] == [ACCEPT, CONTROL]
+
+    token = daemon.token()
+    for command in ("ban laptop", "unban laptop"):
+        api.box.run(command)
+    assert api.post(RENEW, {"json": None}, daemon.api_key).status == 401
+    assert Peer(api, token).rest() == [control("forbidden")]
+    assert api.box.sql("SELECT * FROM daemons") == ""

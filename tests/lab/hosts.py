@@ -176,7 +176,7 @@ class Host:
 
     def close(self):
         """End what was started here. Programs that detached themselves are found by namespace."""
-        ours = os.readlink(f"/proc/{self.pid}/ns/net")
+        ours = os.readlink(f"/proc/{self.pid}/ns/net") if self._holder.poll() is None else None
         for link in Path("/proc").glob("[0-9]*/ns/net"):
             with contextlib.suppress(OSError):
                 if os.readlink(link) == ours and int(link.parts[2]) != os.getpid():

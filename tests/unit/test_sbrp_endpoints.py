@@ -40,10 +40,11 @@ class Wire:
         self.link, self.sent, self._arrived = link, [], []
         self.outward = self.inward = lambda message: [message]
 
-    async def send(self, message):
-        self.sent.append(message)
-        for each in self.outward(message):
-            await self.link.send(each)
+    async def send(self, *messages):
+        for message in messages:
+            self.sent.append(message)
+            for each in self.outward(message):
+                await self.link.send(each)
 
     async def receive(self):
         while not self._arrived:

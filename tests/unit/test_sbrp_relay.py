@@ -278,6 +278,17 @@ def test_a_slow_reader_is_closed_alone():
     assert (taken(slow), taken(daemon)) == ([control("backpressure"), None], [control("session_ended", 1)])
 
 
+def test_one_users_many_queues_cost_no_other_user_a_connection(monkeypatch):
+    monkeypatch.setattr(_sbrp_router, "ALL_QUEUES_LIMIT", 10 * 65536)
+    relay = Relay()
+    daemon, bystander = relay.daemon(), relay.client(99, user="other")
+    hoarded = [relay.client(sid) for sid in range(1, 9)]
+    for sid in (99, 99, 99, *range(1, 9)):
+        relay.route(daemon, frame(DATA, sid, bytes(65536)), 0)
+    assert not bystander.outbox.closed
+    assert sum(port.outbox.closed for port in hoarded) == 2
+
+
 def test_the_fullest_queue_goes_when_all_are_too_full_even_amid_a_pause(monkeypatch):
     relay, daemon, first = session("paired")
     fullest = relay.client(2)
