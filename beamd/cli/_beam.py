@@ -15,16 +15,16 @@ from beamd import __version__
 from beamd._errors import BeamError
 from beamd._log import start_logging
 from beamd._times import parse_duration
+from beamd.cli._beam_status import ask_agent, ping, status
 from beamd.cli._invites import expires_option, print_invites, print_issued, uses_option
 from beamd.cli._options import Commands
-from beamd.cli._output import ago, json_option, print_json, print_listing, print_table, size, warn
+from beamd.cli._output import json_option, warn
 from beamd.cli._ports import expose, forward
 from beamd.client import _state
-from beamd.client._messages import Down, GetStatus, Measure, PeerStatus, Request, SetWishes, Status
+from beamd.client._messages import Down, GetStatus, SetWishes
 from beamd.client._state import state_directory
-from beamd.host._command_call import NoAnswerError, NotRunningError, send_command
+from beamd.host._command_call import NoAnswerError, NotRunningError
 from beamd.host._directory import DirectoryBusyError, locked
-from beamd.host._echo import round_trip_to
 from beamd.wire._addresses import parse_route
 from beamd.wire._names import normalise_name
 from beamd.wire._network import MAX_OFFERS, InviteReport, IssuedInvite, MemberInvite, MemberInvites, Wishes
@@ -48,10 +48,6 @@ def _amended(wishes: Wishes, full_tunnel: bool | None, routes: tuple[str, ...] |
     return Wishes(wishes.full_tunnel if full_tunnel is None else full_tunnel, offers)
 
 
-def _ask_agent(request: Request) -> Status:
-    return send_command(state_directory(), request, Status, program="beam", start="beam up", patience=30)
-
-
 def _clear_unless_running() -> bool:
     from beamd.client._agent import clear_leftovers
 
@@ -68,7 +64,7 @@ def _stop_agent() -> bool:
         if time.monotonic() > deadline:
             raise BeamError(f"the beam that is using {state_directory()} does not stop; kill it")
         with contextlib.suppress(NotRunningError, NoAnswerError):  # it is starting or stopping
-            was_running = was_running or bool(_ask_agent(Down()))
+            was_running = was_running or bool(ask_agent(Down()))
         time.sleep(0.1)
     return was_running
 
@@ -162,90 +158,13 @@ def set_wishes(full_tunnel: bool | None, routes: tuple[str, ...], no_routes: boo
         with locked(directory, "beam"):
             _state.save_membership(directory, msgspec.structs.replace(membership, wishes=stored))
     except DirectoryBusyError:
-        running = _ask_agent(GetStatus())
+        running = ask_agent(GetStatus())
         live = Wishes(running.full_tunnel, tuple(each.network for each in running.routes))
-        _ask_agent(SetWishes(stored, _amended(live, full_tunnel, offers)))
+        ask_agent(SetWishes(stored, _amended(live, full_tunnel, offers)))
     for route in stored.routes if routes else ():
         click.echo(
             f"Offered {route}. The admin approves it with: beamd route approve {membership.name} {route}"
         )
-
-
-@main.command()
-@json_option
-def status(as_json: bool) -> None:
-    """Show this machine's place in the network, and its peers."""
-    _state.read_membership(state_directory())
-    report = _ask_agent(GetStatus())
-    if as_json:
-        print_json(report)
-        return
-    offers = (
-        f"{each.network} ({'routed' if each.approved else 'waiting for approval'})" for each in report.routes
-    )
-    fields = {
-        "Name": ".".join(filter(None, (report.name, report.domain))),
-        "State": report.state,
-        "Addresses": ", ".join(filter(None, (report.address, report.address6))),
-        "Box": f"{report.box}, last handshake {ago(report.last_handshake)}",
-        "Path to box": f"{report.box_path.path}: {report.box_path.reason}" if report.box_path else "",
-        "Full tunnel": "yes" if report.full_tunnel else "no",
-        "Offers": ", ".join(offers),
-        "Traffic": f"{size(report.received_bytes)} received, {size(report.sent_bytes)} sent",
-    }
-    rows = [*fields.items(), *(("Problem", problem) for problem in report.problems)]
-    print_table(None, (row for row in rows if row[1]))
-    click.echo()
-    print_listing(
-        report.peers, False, ("PEER", "ADDRESS", "PATH", "ROUND TRIP", "REASON"), _peer_row, "No peers."
-    )
-
-
-def _peer_row(peer: PeerStatus) -> tuple[str | None, ...]:
-    if peer.round_trip_ms is None:
-        return peer.name, peer.address, peer.path if peer.path == "hub" else None, None, peer.reason
-    return peer.name, peer.address, peer.path, f"{peer.round_trip_ms:.2f} ms", peer.reason
-
-
-@main.command()
-@click.argument("name")
-@click.option(
-    "--count",
-    "-c",
-    type=click.IntRange(1, 86400),
-    default=4,
-    metavar="N",
-    help="How many, a second apart. Default: 4.",
-)
-@json_option
-def ping(name: str, count: int, as_json: bool) -> None:
-    """Find the path to a peer or to `box`, and time it.
-
-    With --json, only the last answer is printed. The exit status is 1 if there is none.
-    """
-    _state.read_membership(directory := state_directory())
-    answered = None
-    for number in range(count):
-        time.sleep(1 if number else 0)
-        peer = send_command(
-            directory, Measure(name.strip()), PeerStatus, program="beam", start="beam up", patience=30
-        )
-        is_unprobed = peer.path == "hub" or (peer.name == "box" and peer.round_trip_ms is None)
-        if is_unprobed and (seconds := round_trip_to(peer.address, 3)):
-            peer.round_trip_ms = round(seconds * 1000, 3)
-        if peer.round_trip_ms is not None:
-            answered = peer
-            if not as_json:
-                click.echo(
-                    f"{peer.name} ({peer.address}): {peer.round_trip_ms:.2f} ms, {peer.path}: {peer.reason}"
-                )
-        elif answered and not as_json:
-            click.echo(f"{peer.name} ({peer.address}): no answer")
-    if not answered:
-        cause = "the policy or its firewall may refuse ICMP" if peer.path == "hub" else peer.reason
-        raise BeamError(f"{peer.name} does not answer ({cause}); check that it is connected")
-    if as_json:
-        print_json(answered)
 
 
 @main.command()
@@ -279,8 +198,8 @@ def _call_box(method: str, path: str, body: object, result: type[_T]) -> _T:
     return trio.run(open_session(state_directory()).call, method, path, body, result)
 
 
-main.add_command(expose)
-main.add_command(forward)
+for command in (status, ping, expose, forward):
+    main.add_command(command)
 
 
 @main.group()

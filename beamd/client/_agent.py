@@ -16,7 +16,7 @@ from beamd.client import _state
 from beamd.client._enrolment import open_session
 from beamd.client._following import Follower
 from beamd.client._machine import MTU, Machine, networks_through_tunnel
-from beamd.client._mesh import BOX, Mesh, Plan
+from beamd.client._mesh import Mesh
 from beamd.client._messages import (
     Down,
     GetStatus,
@@ -28,6 +28,8 @@ from beamd.client._messages import (
     Status,
 )
 from beamd.client._names import Names, clear_leftover
+from beamd.client._peer_reports import measure, report_box, report_peers
+from beamd.client._roster import Plan
 from beamd.client._state import Keys, Memory
 from beamd.client._surroundings import Surroundings
 from beamd.client._tunnel import Tunnel
@@ -39,7 +41,6 @@ from beamd.host._systemd import feed_watchdog, notify
 from beamd.host._tun import check_interface_name
 from beamd.sbrp import public_key
 from beamd.wire._base64 import encode_bytes
-from beamd.wire._names import normalise_name
 from beamd.wire._network import Update, Wishes
 from beamd.wire._sbrp_api import derive_sbrp_seed
 from beamd.wireguard._constants import REJECT_AFTER_TIME
@@ -85,9 +86,9 @@ class _Agent:
         self._session = open_session(directory)
         self._names = Names(interface.name) if _wants_dns() else None
         self._around, keys = Surroundings(interface, self._session, _region()), Keys.read(directory)
-        self._mesh = Mesh(self._around, keys)
-        self._mesh.on_direct = lambda: self._unsaved.set()
-        self._tunnel = Tunnel(interface, machine, self._names, self._mesh.repair)
+        self._mesh = Mesh(self._around, self._membership.name, keys)
+        self._mesh.roster.on_direct = lambda: self._unsaved.set()
+        self._tunnel = Tunnel(interface, machine, self._names, self._mesh.roster.repair)
         sbrp_key = encode_bytes(public_key(derive_sbrp_seed(keys.identity)))
         self._follower = Follower(
             self._session, wishes, sbrp_key, self._take_map, self._take_notice, self._take_failure
@@ -99,7 +100,7 @@ class _Agent:
         self._unsaved = trio.Event()
         with contextlib.suppress(BeamError):
             if memory := _state.read_memory(directory):
-                self._mesh.last_direct = memory.direct
+                self._mesh.roster.last_direct = memory.direct
                 self._adopt(memory.network)
 
     def _adopt(self, network: Update) -> None:
@@ -117,15 +118,10 @@ class _Agent:
             self._tunnel.want(view, full_tunnel=wishes.full_tunnel, admitted=not self._shut_out)
             networks = networks_through_tunnel(view, full_tunnel=wishes.full_tunnel)
             plan = Plan(
-                self._membership.name,
-                view.box_key,
-                (endpoint, view.box_port),
-                view.box_sbrp_key,
-                networks,
-                self._network.peers,
+                view.box_key, (endpoint, view.box_port), view.box_sbrp_key, networks, self._network.peers
             )
             self._around.subnets = view.subnets
-            self._mesh.match(None if self._shut_out else plan)
+            self._mesh.roster.match(None if self._shut_out else plan)
 
     def _take_notice(self, notice: Update) -> None:
         self._mesh.take_notice(notice.offers, is_called=notice.call)
@@ -156,32 +152,17 @@ class _Agent:
         self._failure = text
         self._pass_on()
 
-    def _peer_status(self, name: str, address: str, address6: str | None) -> PeerStatus:
-        if not (peering := self._mesh.peering_with(name)):
-            path, reason = ("direct", "by UDP") if name == BOX else ("hub", "the box forwards it")
-            return PeerStatus(name, address, address6, path, reason)
-        path, reason, round_trip = peering.describe()
-        return PeerStatus(name, address, address6, path, reason, round_trip and round(round_trip * 1000, 3))
-
-    def _box_status(self) -> PeerStatus | None:
-        addresses = [*map(str, self._view.box_addresses), None] if self._view and not self._shut_out else None
-        return self._peer_status(BOX, addresses[0] or "", addresses[1]) if addresses else None
-
-    async def _measure(self, typed: str) -> PeerStatus:
-        name = normalise_name(
-            typed.lower().removesuffix(f".{self._view.domain}") if self._view else typed, "device"
-        )
-        if peering := self._mesh.peering_with(name):
-            await peering.measure()
-        if name == BOX and (box := self._box_status()):
-            return box
-        for peer in () if self._shut_out else self._network.peers:
-            if peer.name == name:
-                return self._peer_status(name, peer.address, peer.address6)
-        raise BeamError(f"this machine has no peer named {name}; `beam status` lists its peers")
+    @property
+    def _reachable(self) -> Update:
+        return Update() if self._shut_out else self._network
 
     def _status(self) -> Status:
-        tunnel, place, follower, box = self._tunnel, self._network.place, self._follower, self._mesh.box
+        tunnel, place, follower, box = (
+            self._tunnel,
+            self._network.place,
+            self._follower,
+            self._mesh.roster.box,
+        )
         traffic = box and tunnel.interface.device.protocol.traffic(box)
         handshake = box and box.last_handshake
         is_alive = bool(handshake and traffic and now() - traffic.last_received < REJECT_AFTER_TIME)
@@ -200,7 +181,6 @@ class _Agent:
             None,
             None,
         ]
-        peers = sorted(self._network.peers, key=lambda peer: peer.name) if not self._shut_out else []
         return Status(
             name=self._membership.name,
             state=self._shut_out or ("connected" if follower.connected and is_alive else "connecting"),
@@ -216,9 +196,9 @@ class _Agent:
             last_handshake=format_time(handshake) if handshake else None,
             received_bytes=traffic.received_bytes if traffic else 0,
             sent_bytes=traffic.sent_bytes if traffic else 0,
-            peers=[self._peer_status(p.name, p.address, p.address6) for p in peers],
+            peers=report_peers(self._mesh.roster, self._reachable),
             problems=list(filter(None, (*problems, self._names.problem if self._names else None))),
-            box_path=self._box_status(),
+            box_path=report_box(self._mesh.roster, self._reachable),
         )
 
     async def _handle(self, request: Request) -> Status | PeerStatus:
@@ -232,7 +212,7 @@ class _Agent:
             case Down():
                 self.stop.deadline = trio.current_time() + 0.1  # for the answer to get out
             case Measure(name):
-                return await self._measure(name)
+                return await measure(self._mesh.roster, self._reachable, name)
             case GetStatus():
                 pass
         return self._status()
@@ -250,7 +230,9 @@ class _Agent:
 
     async def _save(self) -> None:
         self._unsaved, address = trio.Event(), str(self._session.https.dialler.address)
-        memory = Memory(address, self._network, self._tunnel.interface.port, dict(self._mesh.last_direct))
+        memory = Memory(
+            address, self._network, self._tunnel.interface.port, dict(self._mesh.roster.last_direct)
+        )
         try:
             await trio.to_thread.run_sync(_state.save_memory, self._directory, memory)
         except BeamError as error:

@@ -1,260 +1,66 @@
-"""The interface's peers: the box, and each machine that this one talks to end to end."""
+"""Runs the tasks that look after peers' paths, and hands each the news that concerns it."""
 
-import contextlib
-import logging
 import math
-from collections.abc import Callable
-from ipaddress import ip_network
-from typing import NamedTuple
 
 import trio
 
 from beamd._errors import BeamError
 from beamd.client._candidates import own_endpoints
-from beamd.client._course import Rank
-from beamd.client._dialling import OUTSIDE_MARK
 from beamd.client._peering import Peering
 from beamd.client._piping import Answerer
+from beamd.client._roster import Roster
 from beamd.client._state import Keys
 from beamd.client._surroundings import Surroundings
 from beamd.native import _engine
-from beamd.wire import _network
-from beamd.wire._addresses import Address, InterfaceAddress, Network, covers, parse_network
-from beamd.wire._base64 import decode_bytes
-from beamd.wire._keys import decode_key
+from beamd.wire._addresses import InterfaceAddress
 from beamd.wire._leases import ENDPOINTS_PATH, Endpoints, Offer
 from beamd.wire._relay_datagrams import Datagram
 from beamd.wire._sbrp_api import TUNNEL, daemon_id_of, derive_sbrp_seed
-from beamd.wireguard._constants import NO_KEY
 from beamd.wireguard._loop import now
 from beamd.wireguard._path import Path
-from beamd.wireguard._peer import Peer
 
-_log = logging.getLogger(__name__)
-
-BOX = "box"
-_KEEPALIVE = 25
 _RETRY_SECONDS = 5
 
 
-class Plan(NamedTuple):
-    name: str
-    box_key: bytes
-    box_endpoint: tuple[Address, int]
-    box_sbrp_key: bytes | None
-    """None while the box does not expect this machine to find its own paths."""
-    networks: list[Network]
-    peers: list[_network.Peer]
-
-
-class _Known(NamedTuple):
-    described: tuple[object, ...]
-    peering: Peering
-    networks: list[Network]
-
-
 class Mesh:
-    def __init__(self, around: Surroundings, keys: Keys) -> None:
-        self.box: Peer | None = None
-        self.to_box: Peering | None = None
-        self.last_direct: dict[str, str] = {}
-        """By Wavry id, where each machine last answered: enough to find it again without the box."""
-        self.on_direct: Callable[[], None] = lambda: None
-        self._around, self._private_key = around, keys.wireguard
-        self._interface, self._device = around.interface, around.interface.device
-        self._answerer = Answerer(around, derive_sbrp_seed(keys.identity), self._pipe_closed)
-        self._plan: Plan | None = None
-        self._is_filtered = True
-        self._known: dict[str, _Known] = {}
-        self._by_name: dict[str, Peering] = {}
-        self._awake: set[Peering] = set()
+    def __init__(self, around: Surroundings, name: str, keys: Keys) -> None:
         self._to_start, self._starting = trio.open_memory_channel[Peering](math.inf)  # one per peer at most
+        self.roster = Roster(around, keys.wireguard, self._to_start.send_nowait)
+        self._around, self._interface, self._device = around, around.interface, around.interface.device
+        self._answerer = Answerer(
+            around, daemon_id_of(name, TUNNEL), derive_sbrp_seed(keys.identity), self._pipe_closed
+        )
         self._unadvertised = trio.Event()
         self._device.engine.hear(_engine.HEAR_WIREGUARD | _engine.HEAR_PROBES | _engine.HEAR_RELAY)
         self._device.protocol.on_lease_message = self._take_lease_message
 
-    def peering_with(self, name: str) -> Peering | None:
-        return self.to_box if name == BOX else self._by_name.get(name)
-
-    # The peers.
-
-    def match(self, plan: Plan | None, *, repair: bool = False) -> None:
-        """With no plan there are no peers. `repair` also undoes what `wg set` may have done."""
-        self._plan = plan
-        self._device.set_private_key(self._private_key)
-        self._interface.set_fwmark(OUTSIDE_MARK)
-        machines = (
-            [each for each in plan.peers if each.machine]
-            if plan and plan.box_sbrp_key and self._is_filtered
-            else []
-        )
-        wanted = {each.machine.wavry_id: each for each in machines if each.machine}
-        for wavry_id, known in list(self._known.items()):
-            if not self._is_current(known, wanted.get(wavry_id)):
-                self._forget(wavry_id)
-        self._match_box(plan)
-        for wavry_id in wanted.keys() - self._known.keys():
-            try:
-                self._meet(wavry_id, wanted[wavry_id])
-            except (BeamError, ValueError) as error:
-                _log.warning("the box's entry for a peer makes no sense: %s", error, extra={"provoked": True})
-        self._match_networks(wanted, repair)
-        self.last_direct = {
-            each: at for each, at in self.last_direct.items() if each in wanted or not machines
-        }
-        self._interface.wake()
-
-    def repair(self, is_filtered: bool) -> None:
-        """Only this machine's own rules stand between it and other machines, so without them it has none."""
-        self._is_filtered = is_filtered
-        self.match(self._plan, repair=True)
-
-    @staticmethod
-    def _essence(peer: _network.Peer) -> tuple[object, ...]:
-        return (peer.name, peer.machine.wireguard_key, peer.machine.sbrp_key) if peer.machine else ()
-
-    def _is_ours(self, peer: Peer) -> bool:
-        return self._device.peers.get(peer.public_key) is peer
-
-    def _is_current(self, known: _Known, wanted: _network.Peer | None) -> bool:
-        return bool(
-            wanted
-            and known.described[0] == self._essence(wanted)
-            and self._is_ours(known.peering.course.peer)
-        )
-
-    def _forget(self, wavry_id: str) -> None:
-        peering = self._known.pop(wavry_id).peering
-        peering.close()
-        self._awake.discard(peering)
-        del self._by_name[peering.name]
-        if self._is_ours(peering.course.peer):
-            self._device.remove_peer(peering.course.peer)
-
-    def _meet(self, wavry_id: str, peer: _network.Peer) -> None:
-        assert peer.machine
-        key = decode_key(peer.machine.wireguard_key, "its key")
-        sbrp_key = decode_bytes(peer.machine.sbrp_key, "its SBRP key", 32)
-        if (stray := self._device.peers.get(key)) and not stray.steering and stray is not self.box:
-            self._device.remove_peer(stray)
-        if key in self._device.peers or key == self._device.public_key:
-            raise ValueError("its key is another's")
-        peering = Peering(
-            self._around, self._device.add_peer(key), peer.name, wavry_id, sbrp_key, self._start
-        )
-        peering.on_path = lambda: self._note_path(wavry_id, peering)
-        self._known[wavry_id], self._by_name[peer.name] = _Known((self._essence(peer),), peering, []), peering
-        with contextlib.suppress(KeyError, ValueError):
-            peering.course.add(Path.parse(self.last_direct[wavry_id]), learned=True)
-
-    def _match_box(self, plan: Plan | None) -> None:
-        is_steered = bool(plan and plan.box_sbrp_key)
-        if self.box and not (
-            plan
-            and plan.box_key == self.box.public_key
-            and self._is_ours(self.box)
-            and is_steered == bool(self.to_box)
-        ):
-            if self.to_box:
-                self.to_box.close()
-                self._awake.discard(self.to_box)
-            if self._is_ours(self.box):
-                self._device.remove_peer(self.box)
-            self.box = self.to_box = None
-        if not plan:
-            return
-        self._answerer.daemon_id = daemon_id_of(plan.name, TUNNEL)
-        path = Path(plan.box_endpoint[0].packed, plan.box_endpoint[1])
-        if not self.box:
-            self.box = self._device.peers.get(plan.box_key) or self._device.add_peer(plan.box_key)
-            if plan.box_sbrp_key:
-                self.to_box = Peering(self._around, self.box, BOX, None, plan.box_sbrp_key, self._start)
-                self.to_box.on_path = self._note_box_path
-        self._device.set_preshared_key(self.box, NO_KEY)
-        self._device.set_persistent_keepalive(self.box, _KEEPALIVE)
-        if self.to_box:
-            self.to_box.course.set_direct([path])
-            self.to_box.course.apply()
-            self.to_box.wake()
-        elif (old := self._device.path(self.box)) is None or old[:2] != path[:2]:
-            self._device.set_path(self.box, path)
-
-    def _match_networks(self, wanted: dict[str, _network.Peer], repair: bool) -> None:
-        """What is a machine's is not the box's, so the box cannot speak in a machine's name."""
-        routed: list[Network] = []
-        for wavry_id, known in self._known.items():
-            peer, course = wanted[wavry_id], known.peering.course
-            routes = peer.machine.routes if peer.machine else []
-            described = (known.described[0], peer.address, peer.address6, routes)
-            if is_new := described != known.described:
-                try:
-                    networks = [
-                        *map(ip_network, filter(None, (peer.address, peer.address6))),
-                        *map(parse_network, routes),
-                    ]
-                except ValueError:
-                    networks = []
-                known = self._known[wavry_id] = _Known(described, known.peering, networks)
-            if is_new or repair:
-                self._device.set_allowed_ips(course.peer, known.networks)
-                self._device.set_preshared_key(course.peer, NO_KEY)
-                self._device.set_persistent_keepalive(course.peer, 0)
-                course.apply()
-            routed += known.networks[-len(routes) :] if routes else ()
-        if self.box and self._plan:
-            networks = [
-                each for each in self._plan.networks if not any(covers(route, each) for route in routed)
-            ]
-            self._device.set_allowed_ips(self.box, networks)
-        for stray in [
-            each for each in self._device.peers.values() if not each.steering and each is not self.box
-        ]:
-            self._device.remove_peer(stray)
-
-    # News.
-
-    def _start(self, peering: Peering) -> None:
-        self._to_start.send_nowait(peering)
-
-    def _note_box_path(self) -> None:
-        chosen = self.to_box and self.to_box.course.chosen
-        self._around.is_udp_blocked = bool(chosen and chosen.rank == Rank.WEBSOCKET)
-        for peering in self._awake - {self.to_box}:
-            peering.hurry()
-
-    def _note_path(self, wavry_id: str, peering: Peering) -> None:
-        chosen = peering.course.chosen
-        if chosen and chosen.rank < Rank.RELAY and self.last_direct.get(wavry_id) != chosen.path.endpoint:
-            self.last_direct[wavry_id] = chosen.path.endpoint
-            self.on_direct()
-
     def _pipe_closed(self, path: Path) -> None:
-        for peering in self._awake:
+        for peering in self.roster.awake:
             if peering.course.route(path):
                 peering.course.remove(path)
                 peering.nudge()
 
     def _take_lease_message(self, message: bytes, sender: Path, at: float) -> None:
         datagram = Datagram.parse(message)
-        for broker in filter(None, (peering.broker for peering in self._awake)):
+        for broker in filter(None, (peering.broker for peering in self.roster.awake)):
             if broker.leg and broker.leg.session == datagram.session:
                 broker.take_datagram(datagram, sender)
 
     def take_notice(self, offers: list[Offer], *, is_called: bool) -> None:
         for offer in offers:
-            if offer.tunnel and (known := self._known.get(offer.peer_id)):
-                known.peering.take_offer(offer)
-        if is_called and self.to_box:
+            if offer.tunnel and (peering := self.roster.machine(offer.peer_id)):
+                peering.take_offer(offer)
+        if is_called and self.roster.to_box:
             self._answerer.called()
 
     def greet(self) -> None:
         """The box may have lost our session and our endpoints, or we our address."""
-        if self.box and self._is_ours(self.box):
-            self._device.engine.unpin_source(self.box.id)
-            self._device.initiate(self.box, now())
+        if (box := self.roster.box) and self.roster.is_present(box):
+            self._device.engine.unpin_source(box.id)
+            self._device.initiate(box, now())
             self._interface.wake()
         self._unadvertised.set()
-        for peering in self._awake:
+        for peering in self.roster.awake:
             peering.hurry()
 
     def set_addresses(self, addresses: list[InterfaceAddress]) -> None:
@@ -264,7 +70,7 @@ class Mesh:
 
     def moved(self) -> None:
         self._answerer.redial()
-        for peering in self._awake:
+        for peering in self.roster.awake:
             peering.moved()
         self.greet()
 
@@ -274,19 +80,19 @@ class Mesh:
             self._unadvertised = trio.Event()
             endpoints = Endpoints(own_endpoints(self._around.addresses, self._interface.port))
             try:
-                if self.to_box and self._around.is_box_reachable:
+                if self.roster.to_box and self._around.is_box_reachable:
                     await self._around.session.call("PUT", ENDPOINTS_PATH, endpoints, Endpoints)
             except BeamError:
                 await trio.sleep(_RETRY_SECONDS)
                 self._unadvertised.set()
 
     async def _attend(self, peering: Peering) -> None:
-        self._awake.add(peering)
+        self.roster.awake.add(peering)
         try:
             await peering.run()
         finally:
             if not peering.is_awake:
-                self._awake.discard(peering)
+                self.roster.awake.discard(peering)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:

@@ -90,8 +90,10 @@ class Caller:
 class Answerer:
     """Joins the relay as this machine's daemon when the box calls, and leaves when nobody needs it."""
 
-    def __init__(self, around: Surroundings, seed: bytes, on_closed: Callable[[Path], None]) -> None:
-        self.daemon_id = ""
+    def __init__(
+        self, around: Surroundings, daemon_id: str, seed: bytes, on_closed: Callable[[Path], None]
+    ) -> None:
+        self._daemon_id = daemon_id
         self._around, self._seed, self._on_closed = around, seed, on_closed
         self._daemon: Daemon | None = None
         self._called, self._called_at = trio.Event(), -math.inf
@@ -130,7 +132,7 @@ class Answerer:
     async def run(self) -> None:
         while True:
             await self._called.wait()
-            self._daemon = Daemon(self.daemon_id, self._seed, self._carry)
+            self._daemon = Daemon(self._daemon_id, self._seed, self._carry)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._linger, self._daemon, nursery.cancel_scope)
                 nursery.start_soon(self._serve, self._daemon, nursery.cancel_scope)

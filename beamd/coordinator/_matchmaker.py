@@ -6,64 +6,31 @@ They live in memory, as a lease lasts minutes. Each change is pushed to both end
 import contextlib
 import math
 import time
-import uuid
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
 
 import trio
 
 from beamd._errors import RefusedError
-from beamd._times import format_time
 from beamd.coordinator import _leasing
-from beamd.coordinator._leasing import Granted
+from beamd.coordinator._meeting import Meeting
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._relay_pool import RelayPool
 from beamd.identity._devices import Device
 from beamd.identity._keyring import Keyring
 from beamd.wire._addresses import is_private, split_host_port
 from beamd.wire._leases import (
-    GRACE_SECONDS,
     MAX_ENDPOINTS,
     Connect,
     Endpoint,
     LeaseRequest,
     Offer,
-    SessionReport,
 )
 from beamd.wire._relay_datagrams import Rejection
 from beamd.wire._signing import canonical_id
 
 MAX_SESSIONS, MAX_PER_CLIENT, MAX_PER_PAIR = 16384, 256, 8
-UNLEASED_SECONDS = 300
 _CROSSING_SECONDS = 1.5
 _SWEEP_SECONDS, _LEAST_GAP_SECONDS = 5, 0.1
-
-
-@dataclass(slots=True, eq=False)
-class Meeting:
-    """Each pair has the client's first."""
-
-    device_ids: tuple[int, int]
-    peers: tuple[str, str]
-    tunnel: bool
-    region: str | None
-    created_at: float
-    id: str = field(default_factory=lambda: str(uuid.uuid4()))
-    revision: int = 0
-    lease: Granted | None = None
-    failed_relays: list[str] = field(default_factory=list)
-    endpoints: list[list[Endpoint]] = field(default_factory=list)
-    ended: bool = False
-
-    @property
-    def lapses_at(self) -> float:
-        return self.lease.claims.exp + GRACE_SECONDS if self.lease else self.created_at + UNLEASED_SECONDS
-
-    @property
-    def report(self) -> SessionReport:
-        status = "ended" if self.ended else "active" if self.lease else "pending"
-        relay_id = self.lease.relay.id if self.lease else None
-        return SessionReport(self.id, *self.peers, status, relay_id, format_time(self.created_at))
 
 
 def _failed_id(request: Connect | LeaseRequest) -> str | None:

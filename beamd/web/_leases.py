@@ -3,7 +3,7 @@
 import secrets
 
 from beamd._errors import RefusedError
-from beamd.coordinator._matchmaker import Meeting
+from beamd.coordinator._meeting import Meeting
 from beamd.web._api import Api
 from beamd.web._guard import Caller, Credential
 from beamd.wire import _leases

@@ -306,6 +306,7 @@ def test_the_python_api_and_the_manuals_example(api, tmp_path):
                 with pytest.raises(sbrp.SbrpError, match="session_expired"):
                     await session.receive()
             assert pins.get(echo.id) == sbrp.public_key(seed)
+            token = ticket(laptop, echo.id)
             assert await refusal(token, identity_key=bytes(32)) == ("identity_key_changed", False)
             assert await refusal(token[:-8] + "A" * 8, pins=pins) == ("unauthorized", False)
             for unusable in ("ws://127.0.0.1:1", "wss://127.0.0.1:8443"):  # closed, and not trusted
