@@ -179,12 +179,14 @@ def _match_addresses(netlink: Any, index: int, wanted: set[_Address]) -> None:
 
 def _match_routes(netlink: Any, index: int, wanted: set[_Network], table: int = _MAIN_TABLE) -> None:
     present = {
-        _destination(route): route["proto"]
+        (_destination(route), route["proto"])
         for route in _routes(netlink)
         if _link_of(route) == index and route.get("RTA_TABLE") == table
     }
-    ours = {network for network, protocol in present.items() if protocol == _OUR_ROUTES}
-    for command, networks in (("del", ours - wanted), ("append", wanted - present.keys())):
+    ours = {network for network, protocol in present if protocol == _OUR_ROUTES}
+    # An address that comes back brings the kernel's route with it, which makes ours a duplicate.
+    needed = wanted - {network for network, protocol in present if protocol != _OUR_ROUTES}
+    for command, networks in (("del", ours - needed), ("append", needed - ours)):
         for network in networks:
             netlink.route(
                 command,

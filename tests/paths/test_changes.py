@@ -105,7 +105,7 @@ def test_attaching_banning_removing_and_detaching_a_relay(network):
     box.run("ban nas")
     wait_for(lambda: not carried(), 2)
     box.run("unban nas")
-    wait_for(carried, UP)
+    wait_for(lambda: laptop.host.pings(nas.address) and carried(), UP)
     box.stop()
     box.start()
     wait_for(lambda: relays(box)[relay_id]["status"] == "healthy", 20)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from beamd._errors import BeamError
 from beamd._settings._schema import Settings
-from beamd.client._following import delays
+from beamd._backoff import delays
 from beamd.client._view import Picture, View
 from beamd.coordinator import _maps
 from beamd.coordinator._access import Access
@@ -211,7 +211,7 @@ def test_a_machine_refuses_a_map_with_anything_but_addresses_and_names(change):
 
 
 def test_reconnection_backs_off_to_a_limit():
-    waits = [wait for wait, _ in zip(delays(), range(30), strict=False)]
+    waits = [wait for wait, _ in zip(delays(20), range(30), strict=False)]
     assert waits[0] <= 0.5 <= waits[2] <= 2
     assert all(10 <= wait <= 20 for wait in waits[6:])
     assert len(set(waits)) == 30
