@@ -176,6 +176,8 @@ class Course:
         if route := self._heard_by(path):
             if is_answer:
                 route.answers, route.waiting_since = max(route.answers, 1), math.inf
+                if route.round_trip is None and route.initiated_at > -math.inf:
+                    route.round_trip = now - route.initiated_at
             if not self.is_sound(now):
                 self._choose(route, now)
                 self.search(now)

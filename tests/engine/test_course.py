@@ -1,9 +1,15 @@
 """The choice of a path, by real devices on a mock clock. The test is the network between them."""
 
+import uuid
+from types import SimpleNamespace
+
 import pytest
 
+from beamd.client._broker import Broker
 from beamd.client._course import Course, Rank
+from beamd.client._surroundings import Surroundings
 from beamd.native import _engine
+from beamd.wire._leases import Lease, Offer
 from beamd.wireguard._path import Path
 from tests.engine.rig import DATA, START, Pair, drain, udp_socket
 
@@ -108,3 +114,21 @@ def test_a_peer_that_lost_its_session_is_met_again(steered):
     del steered.courses[steered.b]
     steered.b.device.steer(steered.b.peer, None)
     assert steered.run(20, until=lambda: steered.carries(steered.a)) < 4
+
+
+@pytest.mark.parametrize(("role", "due"), [("client", 240), ("server", 270)])
+def test_a_lease_is_renewed_at_80_percent_and_by_the_server_only_later(steered, role, due):
+    course, calls = steered.courses[steered.a], []
+    course.route(Path.parse(f"{LAN}:{steered.wires[LAN, steered.a].getsockname()[1]}")).rank = Rank.RELAY
+    steered.is_open = lambda wire, sender: wire == LAN
+    steered.run(2)
+    around = Surroundings(SimpleNamespace(device=steered.a.device), None, None)
+    broker, began = Broker(around, course, "peer", lambda: None), steered.now
+    lease = Lease("token", "jti", "relay", [], False, 0, 300, 300)
+    broker.take_offer(Offer(str(uuid.uuid4()), 1, role, "peer", lease=lease, tunnel=True), began)
+    nursery = SimpleNamespace(start_soon=lambda _, call: calls.append(call.__name__))
+    while not calls and steered.now < began + 300:
+        steered.settle()
+        broker.tick(steered.now, nursery)
+        steered.now += 1
+    assert (calls, round(steered.now - began - 1)) == (["_renew"], pytest.approx(due, abs=1))

@@ -24,11 +24,11 @@ RESOLVCONF = """#!/bin/sh
 
 def wait_for(condition, seconds=10.0, what=None):
     """Return the condition's first true value."""
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while not (value := condition()):
-        if time.monotonic() > deadline:
+        if (waited := time.monotonic() - began) > seconds:
             raise AssertionError(f"waited {seconds} s for {what or condition}")
-        time.sleep(0.05)
+        time.sleep(min(0.05 + waited / 10, 0.7))  # a condition may start a command, which keeps a core busy
     return value
 
 

@@ -45,22 +45,19 @@ class Machine:
     def peers(self):
         return [peer["name"] for peer in self.status()["peers"]]
 
-    def path_to(self, name):
+    def path_to(self, name, status=None):
         """Its entry in the status, if a path to it works."""
-        status = self.status()
+        status = status or self.status()
         entry = next((each for each in (*status["peers"], status["box_path"]) if each["name"] == name), None)
         return entry if entry and entry["round_trip_ms"] is not None else None
 
     def wait_for_path(self, name, path, seconds=30, reason=""):
-        def has_it():
+        def has_it(status):
             return (
-                (entry := self.path_to(name))
-                and entry["path"] == path
-                and reason in entry["reason"]
-                and entry
+                (entry := self.path_to(name, status)) and entry["path"] == path and reason in entry["reason"]
             )
 
-        return self.wait_for(lambda _: has_it(), seconds) and self.path_to(name)
+        self.wait_for(has_it, seconds)
 
     def resolves(self, name):
         return self.host.attempt(f"getent ahostsv4 {name}").stdout.partition(" ")[0]

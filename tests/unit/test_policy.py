@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from beamd._backoff import delays
 from beamd._errors import BeamError
 from beamd._settings._schema import Settings
-from beamd._backoff import delays
 from beamd.client._view import Picture, View
 from beamd.coordinator import _maps
 from beamd.coordinator._access import Access
