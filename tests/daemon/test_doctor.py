@@ -138,3 +138,14 @@ def test_it_finds_a_damaged_database(box):
         file.write(b"\xff" * 64)
     assert "beamd restore" in troubles(box.host)["database"]["remedy"]
     assert "is damaged" in box.refusal("serve")
+
+
+def test_a_closed_relay_port_is_only_a_warning(network, box):
+    box.host.run(
+        "nft 'table inet t { chain c { type filter hook input priority 0; udp dport 4000 drop; }; }'"
+    )
+    [finding] = [each for each in json.loads(box.run("doctor --json")) if each["check"] == "firewall"]
+    assert (finding["level"], finding["commands"]) == (
+        "warning",
+        ["nft 'insert rule inet t c udp dport 4000 accept'"],
+    )
