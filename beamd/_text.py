@@ -33,6 +33,11 @@ def decode_text(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def printable(text: str) -> str:
+    """Someone else's words, made safe for a terminal or a line of the log."""
+    return text if text.isprintable() else "".join(each if each.isprintable() else " " for each in text)
+
+
 def parse_toml(text: str, name: object) -> dict[str, Any]:
     try:
         return tomllib.loads(text)

@@ -11,8 +11,10 @@ _DURATION = re.compile(
 )
 
 
-def format_time(unix_time: float) -> str:
-    return datetime.fromtimestamp(unix_time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+def format_time(unix_time: float, *, exact: bool = False) -> str:
+    """To the second, or if `exact` to the millisecond."""
+    text = datetime.fromtimestamp(unix_time, UTC).isoformat(timespec="milliseconds" if exact else "seconds")
+    return text.replace("+00:00", "Z")
 
 
 def parse_time(text: str) -> float:

@@ -89,6 +89,7 @@ async def _start(
     ]
 
     await nursery.start(reconciler.run)
+    await nursery.start(services.epochs.run)
     nursery.start_soon(ContactRecorder(store, reconciler.tunnels, reconciler.devices).run)
     nursery.start_soon(interface.run)
     nursery.start_soon(services.run)

@@ -23,9 +23,12 @@ _READERS: dict[str, Callable[[object], object]] = {
     for key, hint in get_type_hints(kind, include_extras=True).items()
 }
 # Later entries win, so our own names override the specs'.
-_VARIABLES = {"ADMIN_API_KEY": "server.admin_key"} | {
-    f"BEAMD_{name.replace('.', '_').upper()}": name for name in _READERS
-}
+_VARIABLES = {
+    "ADMIN_API_KEY": "server.admin_key",
+    "EPOCH_SECONDS": "epoch.seconds",
+    "THRESHOLD": "epoch.threshold",
+    "MAX_BENCHMARK_AGE": "epoch.max_benchmark_age",
+} | {f"BEAMD_{name.replace('.', '_').upper()}": name for name in _READERS}
 _OTHER_VARIABLES = ("BEAMD_CONFIG", "BEAMD_STATE_DIR")
 
 

@@ -69,6 +69,12 @@ def _number(least: int, most: int) -> Callable[[object], int]:
 _port = _number(1, 65535)
 
 
+def _score(value: object) -> float:
+    if not re.fullmatch(r"[0-9]*\.?[0-9]+(e-[0-9]+)?", text := str(value).strip()) or float(text) > 1:
+        raise ValueError(f"{value!r} will not do; give a number from 0 to 1, with a point, as 0.7")
+    return float(text)
+
+
 def _switch(value: object) -> bool:
     if (word := str(value).strip().lower()) not in _SWITCH:
         raise ValueError(f"{value!r} will not do; give true or false")
@@ -213,6 +219,14 @@ class Sbrp(msgspec.Struct, frozen=True):
     grace_seconds: Annotated[int, _number(1, 60)] = 30
 
 
+class Epoch(msgspec.Struct, frozen=True):
+    seconds: Annotated[int, _number(1, 86400)] = 60
+    threshold: Annotated[float, _score] = 0.70
+    max_benchmark_age: Annotated[int, _number(1, 30 * 86400)] = 120
+    grace_seconds: Annotated[int, _number(1, 86400)] = 120
+    mode: Annotated[str, _one_of("enforce", "report-only")] = "enforce"
+
+
 class Dns(msgspec.Struct, frozen=True):
     domain: Annotated[str, _domain] = "beam.internal"
     upstreams: Annotated[tuple[tuple[Address, int], ...], _list_of(_upstream)] = ()
@@ -227,6 +241,7 @@ class Settings(msgspec.Struct, frozen=True):
     wireguard: WireGuard = WireGuard()
     relay: Relay = Relay()
     sbrp: Sbrp = Sbrp()
+    epoch: Epoch = Epoch()
     dns: Dns = Dns()
     limits: Limits = Limits()
 

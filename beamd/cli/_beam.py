@@ -6,7 +6,7 @@ import socket
 import sys
 import time
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, Unpack
 
 import click
 import msgspec
@@ -15,13 +15,14 @@ from beamd import __version__
 from beamd._errors import BeamError
 from beamd._log import start_logging
 from beamd._times import parse_duration
+from beamd.cli._attest import CheckOptions, amended_check, attest, check_options
 from beamd.cli._beam_status import ask_agent, ping, status
 from beamd.cli._invites import expires_option, print_invites, print_issued, uses_option
 from beamd.cli._options import Commands
 from beamd.cli._output import json_option, warn
 from beamd.cli._ports import expose, forward
 from beamd.client import _state
-from beamd.client._messages import Down, GetStatus, SetWishes
+from beamd.client._messages import Down, GetStatus, SetCheck, SetWishes
 from beamd.client._state import state_directory
 from beamd.host._command_call import NoAnswerError, NotRunningError
 from beamd.host._directory import DirectoryBusyError, locked
@@ -80,7 +81,14 @@ def main() -> None:
 @click.option("--name", metavar="NAME", help="Its name on the network. Default: made from the host name.")
 @_full_tunnel_option
 @_offer_option
-def join(link: str, name: str | None, full_tunnel: bool | None, routes: tuple[str, ...]) -> None:
+@check_options
+def join(
+    link: str,
+    name: str | None,
+    full_tunnel: bool | None,
+    routes: tuple[str, ...],
+    **options: Unpack[CheckOptions],
+) -> None:
     """Join the network that an invite is for.
 
     With - for LINK, it is read from standard input, where other users of this machine cannot see it.
@@ -93,11 +101,17 @@ def join(link: str, name: str | None, full_tunnel: bool | None, routes: tuple[st
     parsed = Link.read(link, sys.stdin)
     name = None if name is None else normalise_name(name, "device")
     wishes, directory = _amended(Wishes(), full_tunnel, routes), state_directory()
+    check = amended_check(None, options)
     _state.refuse_if_joined(directory)
     with locked(directory, "beam"):
         host_name = socket.gethostname().partition(".")[0].encode("ascii", "ignore").decode() or "machine"
-        place = trio.run(_enrolment.join, directory, parsed, name, host_name, wishes)
+        place = trio.run(_enrolment.join, directory, parsed, name, host_name, wishes, check)
     click.echo(f"Joined as {place.name}.{place.domain}, at {place.addresses[0].partition('/')[0]}.")
+    if place.gated:
+        remedy = (
+            "" if check else " Unless an attester reports for it, set one with `beam set --attest-command`."
+        )
+        click.echo(f"This machine is gated: it has the network only while it passes its check.{remedy}")
     service = "sudo systemctl start beam (or, in the foreground: sudo beam up)"
     has_unit = Path("/lib/systemd/system/beam.service").exists()
     click.echo(f"To connect, run: {service if has_unit else 'sudo beam up'}")
@@ -107,7 +121,10 @@ def join(link: str, name: str | None, full_tunnel: bool | None, routes: tuple[st
 @_full_tunnel_option
 @_offer_option
 @click.option("--verbose", is_flag=True, help="Log each handshake too.")
-def up(full_tunnel: bool | None, routes: tuple[str, ...], verbose: bool) -> None:
+@check_options
+def up(
+    full_tunnel: bool | None, routes: tuple[str, ...], verbose: bool, **options: Unpack[CheckOptions]
+) -> None:
     """Connect, and stay in the foreground.
 
     Options hold for this run; `beam set` stores them. Ctrl-C, SIGTERM or `beam down` ends it.
@@ -117,12 +134,12 @@ def up(full_tunnel: bool | None, routes: tuple[str, ...], verbose: bool) -> None
     from beamd.client._agent import run_agent
 
     start_logging(logging.DEBUG if verbose else logging.INFO)
-    directory = state_directory()
-    wishes = _amended(_state.read_membership(directory).wishes, full_tunnel, routes or None)
+    stored = _state.read_membership(directory := state_directory())
+    wishes, check = _amended(stored.wishes, full_tunnel, routes or None), amended_check(stored.check, options)
     if routes:
         _state.check_offers(directory, wishes)
     with locked(directory, "beam"):
-        trio.run(run_agent, directory, wishes)
+        trio.run(run_agent, directory, msgspec.structs.replace(stored, wishes=wishes, check=check))
 
 
 @main.command()
@@ -140,27 +157,33 @@ def down(leftovers: bool) -> None:
 @_full_tunnel_option
 @_offer_option
 @click.option("--no-routes", is_flag=True, help="Offer no subnet any more.")
-def set_wishes(full_tunnel: bool | None, routes: tuple[str, ...], no_routes: bool) -> None:
+@check_options
+def set_wishes(
+    full_tunnel: bool | None, routes: tuple[str, ...], no_routes: bool, **options: Unpack[CheckOptions]
+) -> None:
     """Store settings, and apply them at once.
 
     The subnets given replace those offered before.
     """
-    if (routes and no_routes) or (full_tunnel is None and not routes and not no_routes):
+    sets_wishes = full_tunnel is not None or routes or no_routes
+    sets_check = any(each is not None for each in options.values())
+    if (routes and no_routes) or not (sets_wishes or sets_check):
         raise click.UsageError(
-            "give --full-tunnel or --no-full-tunnel, or either --offer-route or --no-routes"
+            "give --full-tunnel or --no-full-tunnel, either --offer-route or --no-routes, or --attest-command"
         )
     directory, offers = state_directory(), None if not (routes or no_routes) else routes
     membership = _state.read_membership(directory)
-    stored = _amended(membership.wishes, full_tunnel, offers)
+    stored, check = _amended(membership.wishes, full_tunnel, offers), amended_check(membership.check, options)
     if routes:
         _state.check_offers(directory, stored)
     try:
         with locked(directory, "beam"):
-            _state.save_membership(directory, msgspec.structs.replace(membership, wishes=stored))
+            _state.save_membership(directory, msgspec.structs.replace(membership, wishes=stored, check=check))
     except DirectoryBusyError:
-        running = ask_agent(GetStatus())
+        running = ask_agent(SetCheck(check) if sets_check else GetStatus())
         live = Wishes(running.full_tunnel, tuple(each.network for each in running.routes))
-        ask_agent(SetWishes(stored, _amended(live, full_tunnel, offers)))
+        if sets_wishes:
+            ask_agent(SetWishes(stored, _amended(live, full_tunnel, offers)))
     for route in stored.routes if routes else ():
         click.echo(
             f"Offered {route}. The admin approves it with: beamd route approve {membership.name} {route}"
@@ -198,7 +221,7 @@ def _call_box(method: str, path: str, body: object, result: type[_T]) -> _T:
     return trio.run(open_session(state_directory()).call, method, path, body, result)
 
 
-for command in (status, ping, expose, forward):
+for command in (status, ping, expose, forward, attest):
     main.add_command(command)
 
 

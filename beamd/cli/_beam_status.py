@@ -1,6 +1,7 @@
 """beam status and ping."""
 
 import time
+from typing import TypeVar
 
 import click
 
@@ -12,9 +13,15 @@ from beamd.client._state import state_directory
 from beamd.host._command_call import send_command
 from beamd.host._echo import round_trip_to
 
+_T = TypeVar("_T")
+
+
+def _ask(request: Request, result: type[_T]) -> _T:
+    return send_command(state_directory(), request, result, program="beam", start="beam up", patience=30)
+
 
 def ask_agent(request: Request) -> Status:
-    return send_command(state_directory(), request, Status, program="beam", start="beam up", patience=30)
+    return _ask(request, Status)
 
 
 @click.command()
@@ -32,6 +39,7 @@ def status(as_json: bool) -> None:
     fields = {
         "Name": ".".join(filter(None, (report.name, report.domain))),
         "State": report.state,
+        "Epoch": f"{epoch.epoch_id}, {epoch.membership}: {epoch.reason}" if (epoch := report.epoch) else "",
         "Addresses": ", ".join(filter(None, (report.address, report.address6))),
         "Box": f"{report.box}, last handshake {ago(report.last_handshake)}",
         "Path to box": f"{report.box_path.path}: {report.box_path.reason}" if report.box_path else "",
@@ -69,13 +77,11 @@ def ping(name: str, count: int, as_json: bool) -> None:
 
     With --json, only the last answer is printed. The exit status is 1 if there is none.
     """
-    _state.read_membership(directory := state_directory())
+    _state.read_membership(state_directory())
     answered = None
     for number in range(count):
         time.sleep(1 if number else 0)
-        peer = send_command(
-            directory, Measure(name.strip()), PeerStatus, program="beam", start="beam up", patience=30
-        )
+        peer = _ask(Measure(name.strip()), PeerStatus)
         is_unprobed = peer.path == "hub" or (peer.name == "box" and peer.round_trip_ms is None)
         if is_unprobed and (seconds := round_trip_to(peer.address, 3)):
             peer.round_trip_ms = round(seconds * 1000, 3)

@@ -95,6 +95,12 @@ def add(
         warn(warning)
 
 
+def _handshake_of(report: DeviceReport) -> str:
+    return (
+        "(banned)" if report.banned else "(quarantined)" if report.quarantined else ago(report.last_handshake)
+    )
+
+
 @device.command("list")
 @json_option
 def list_devices(as_json: bool) -> None:
@@ -104,7 +110,7 @@ def list_devices(as_json: bool) -> None:
         as_json,
         ("NAME", "ADDRESS", "MEMBER", "HANDSHAKE", "ENDPOINT", "RECEIVED", "SENT"),
         lambda r: (
-            *(r.name, r.address, r.member, "(banned)" if r.banned else ago(r.last_handshake), r.endpoint),
+            *(r.name, r.address, r.member, _handshake_of(r), r.endpoint),
             *(size(r.received_bytes), size(r.sent_bytes)),
         ),
         "No devices yet. Add one with: beamd device add NAME",
@@ -130,6 +136,7 @@ def show(name: str, as_json: bool) -> None:
         "Public key": report.public_key,
         "Wavry id": report.wavry_id,
         "Banned": "yes" if report.banned else "no",
+        "Gated": "yes, and quarantined" if report.quarantined else "yes" if report.gated else "no",
         "Online": "yes" if report.online else "no",
         "Endpoint": report.endpoint,
         "Last handshake": ago(report.last_handshake),

@@ -38,6 +38,8 @@ def status(as_json: bool) -> None:
         "Devices": f"{report.devices}, of which {report.devices_online} online",
         "Traffic": f"{size(report.received_bytes)} received, {size(report.sent_bytes)} sent",
     }
+    if report.devices_gated:
+        fields["Gated"] = f"{report.devices_gated}, of which {report.devices_quarantined} quarantined"
     relay = (
         f"UDP port {report.relay_port}, with {report.relay_sessions} session(s)"
         if report.relay_port

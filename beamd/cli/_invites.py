@@ -6,6 +6,8 @@ import click
 
 from beamd._errors import BeamError
 from beamd._times import parse_duration
+from beamd.cli._attester_keys import read_public_key
+from beamd.cli._epochs import attester_option
 from beamd.cli._output import json_option, make_output_private, print_json, print_listing, warn
 from beamd.cli._socket import call
 from beamd.wire._admin import CreateInvite, ListInvites, RevokeInvite, ShowInvite
@@ -51,7 +53,7 @@ def print_invites(reports: list[InviteReport], as_json: bool) -> None:
         ("ID", "STATE", "USED", "FOR", "INVITER", "GROUPS", "EXPIRES"),
         lambda r: (
             r.id,
-            r.state,
+            r.state + ", gated" * r.gated,
             f"{r.used}/{r.uses}",
             (r.member or "(new members)") if r.role == "device" else f"({r.role})",
             r.inviter,
@@ -80,6 +82,8 @@ def invite() -> None:
 @click.option(
     "--name", metavar="NAME", help="Fix the device's name. A name that the policy mentions needs this."
 )
+@click.option("--gated", is_flag=True, help="Its devices have the network only while they pass checks.")
+@attester_option
 @click.option(
     "--role",
     type=click.Choice(["device", "relay"]),
@@ -94,14 +98,18 @@ def create(
     expires: str,
     groups: tuple[str, ...],
     name: str | None,
+    gated: bool,
+    attester: str | None,
     role: str,
     as_json: bool,
 ) -> None:
     """Print a link with which `beam join` adds a Linux machine."""
     if sys.stdout is None:
         raise BeamError("standard output is closed, so the link would be lost; send it to a file")
-    if role != "device" and (member or new_members or groups or name):
-        raise click.UsageError(f"a {role} is no device, so it has no member, group or name")
+    if role != "device" and (member or new_members or groups or name or gated):
+        raise click.UsageError(f"a {role} is no device, so it has no member, group, name or gate")
+    if attester is not None and not gated:
+        raise click.UsageError("only a gated device has an attester; add --gated")
     request = CreateInvite(
         member,
         new_members,
@@ -110,6 +118,8 @@ def create(
         uses,
         parse_duration(expires),
         None if role == "device" else role,
+        gated,
+        None if attester is None else read_public_key(attester),
     )
     print_issued(call(request, IssuedInvite), as_json)
 

@@ -55,13 +55,14 @@ def retire(key_id: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.option("--limit", type=click.IntRange(1, 20_000), metavar="N", default=50, help="Default: 50.")
+@click.option("--limit", type=click.IntRange(1, 40_000), metavar="N", default=50, help="Default: 50.")
 @click.option("--action", metavar="ACTION", help="Only these, such as banned or device_joined.")
+@click.option("--all", "everything", is_flag=True, help="Also the routine events of every epoch.")
 @json_option
-def audit(limit: int, action: str | None, as_json: bool) -> None:
+def audit(limit: int, action: str | None, everything: bool, as_json: bool) -> None:
     """Show the newest entries of the audit log."""
     print_listing(
-        call(ReadAudit(limit, action), list[AuditEntry]),
+        call(ReadAudit(limit, action, everything), list[AuditEntry]),
         as_json,
         ("TIME", "ACTION", "BY", "SUBJECT", "DETAILS"),
         lambda e: (e.at, e.action, e.actor, e.subject, e.details),

@@ -13,6 +13,7 @@ import trio
 from beamd._errors import BeamError, RefusedError, ungrouped
 from beamd._times import format_time
 from beamd.client import _state
+from beamd.client._attesting import Attester
 from beamd.client._enrolment import open_session
 from beamd.client._following import Follower
 from beamd.client._machine import MTU, Machine, networks_through_tunnel
@@ -24,13 +25,14 @@ from beamd.client._messages import (
     PeerStatus,
     Request,
     RouteStatus,
+    SetCheck,
     SetWishes,
     Status,
 )
 from beamd.client._names import Names, clear_leftover
 from beamd.client._peer_reports import measure, report_box, report_peers
 from beamd.client._roster import Plan
-from beamd.client._state import Keys, Memory
+from beamd.client._state import Keys, Membership, Memory
 from beamd.client._surroundings import Surroundings
 from beamd.client._tunnel import Tunnel
 from beamd.client._view import View
@@ -41,9 +43,10 @@ from beamd.host._systemd import feed_watchdog, notify
 from beamd.host._tun import check_interface_name
 from beamd.sbrp import public_key
 from beamd.wire._base64 import encode_bytes
-from beamd.wire._network import Update, Wishes
+from beamd.wire._epochs import EpochNews
+from beamd.wire._network import Update
 from beamd.wire._sbrp_api import derive_sbrp_seed
-from beamd.wireguard._constants import REJECT_AFTER_TIME
+from beamd.wireguard._constants import NO_KEY, REJECT_AFTER_TIME
 from beamd.wireguard._control import open_control_socket, serve_control_socket
 from beamd.wireguard._interface import Interface
 from beamd.wireguard._loop import now
@@ -70,9 +73,8 @@ def _region() -> str | None:
     return region or None
 
 
-def _listen(interface: Interface, directory: Path) -> None:
+def _listen(interface: Interface, memory: Memory | None) -> None:
     """On the same port as last time, if that is free, where peers and NATs still expect this machine."""
-    memory = _state.read_memory(directory)
     try:
         interface.listen(memory.port if memory else 0)
     except (OSError, OverflowError):
@@ -80,10 +82,13 @@ def _listen(interface: Interface, directory: Path) -> None:
 
 
 class _Agent:
-    def __init__(self, directory: Path, wishes: Wishes, interface: Interface, machine: Machine) -> None:
+    def __init__(self, directory: Path, options: Membership, interface: Interface, machine: Machine) -> None:
+        """`options` are those of this run, which may differ from the stored."""
         self.stop = trio.CancelScope()
         self._directory, self._membership = directory, _state.read_membership(directory)
+        _listen(interface, memory := _state.read_memory(directory))
         self._session = open_session(directory)
+        self._attester = Attester(self._session, options.name, options.check)
         self._names = Names(interface.name) if _wants_dns() else None
         self._around, keys = Surroundings(interface, self._session, _region()), Keys.read(directory)
         self._mesh = Mesh(self._around, self._membership.name, keys)
@@ -91,7 +96,13 @@ class _Agent:
         self._tunnel = Tunnel(interface, machine, self._names, self._mesh.roster.repair)
         sbrp_key = encode_bytes(public_key(derive_sbrp_seed(keys.identity)))
         self._follower = Follower(
-            self._session, wishes, sbrp_key, self._take_map, self._take_notice, self._take_failure
+            self._session,
+            options.wishes,
+            sbrp_key,
+            self._mesh.pair_keys.ask_afresh,
+            self._take_map,
+            self._take_notice,
+            self._take_failure,
         )
         self._network = Update()
         self._view: View | None = None
@@ -99,14 +110,26 @@ class _Agent:
         self._shut_out: str | None = None
         self._unsaved = trio.Event()
         with contextlib.suppress(BeamError):
-            if memory := _state.read_memory(directory):
+            if memory:
                 self._mesh.roster.last_direct = memory.direct
                 self._adopt(memory.network)
 
     def _adopt(self, network: Update) -> None:
         self._view, self._network = View.of(network), network
         self._session.https.dialler.inside = self._view.box_addresses
+        if not self._is_gated:
+            self._attester.forget()
+            self._mesh.roster.set_box_key(NO_KEY)
         self._pass_on()
+
+    @property
+    def _is_gated(self) -> bool:
+        return bool(self._network.place and self._network.place.gated)
+
+    @property
+    def _is_admitted(self) -> bool:
+        """The epoch's keys are never stored, so a gated machine starts without the network."""
+        return not self._shut_out and not (self._is_gated and self._attester.box_key is None)
 
     def _pass_on(self) -> None:
         if self._view and (endpoint := self._session.https.dialler.address):
@@ -115,16 +138,33 @@ class _Agent:
             view = self._view._replace(
                 routes=[each for each in self._view.routes if str(each) in wishes.routes]
             )
-            self._tunnel.want(view, full_tunnel=wishes.full_tunnel, admitted=not self._shut_out)
+            self._tunnel.want(view, full_tunnel=wishes.full_tunnel, admitted=self._is_admitted)
             networks = networks_through_tunnel(view, full_tunnel=wishes.full_tunnel)
             plan = Plan(
-                view.box_key, (endpoint, view.box_port), view.box_sbrp_key, networks, self._network.peers
+                view.box_key,
+                (endpoint, view.box_port),
+                view.box_sbrp_key,
+                networks,
+                self._network.peers,
+                self._is_gated,
             )
             self._around.subnets = view.subnets
-            self._mesh.roster.match(None if self._shut_out else plan)
+            self._mesh.roster.match(plan if self._is_admitted else None)
 
     def _take_notice(self, notice: Update) -> None:
+        if notice.epoch:
+            self._take_epoch(notice.epoch)
         self._mesh.take_notice(notice.offers, is_called=notice.call)
+
+    def _take_epoch(self, news: EpochNews) -> None:
+        was_admitted = self._is_admitted
+        self._attester.take(news)
+        if key := self._attester.box_key:
+            self._mesh.roster.set_box_key(key)
+        if self._is_admitted != was_admitted:
+            self._pass_on()
+            self._mesh.greet()
+        self._mesh.pair_keys.take(news)
 
     def _take_map(self, network: Update) -> None:
         self._failure = self._shut_out = None
@@ -154,7 +194,7 @@ class _Agent:
 
     @property
     def _reachable(self) -> Update:
-        return Update() if self._shut_out else self._network
+        return self._network if self._is_admitted else Update()
 
     def _status(self) -> Status:
         tunnel, place, follower, box = (
@@ -167,7 +207,11 @@ class _Agent:
         handshake = box and box.last_handshake
         is_alive = bool(handshake and traffic and now() - traffic.last_received < REJECT_AFTER_TIME)
         problems = [self._failure, self._session.clock_problem, follower.wishes_problem, *tunnel.problems]
-        if follower.connected and not is_alive and place:
+        problems += self._attester.problems
+        state = "connected" if follower.connected and is_alive else "connecting"
+        if self._attester.standing and not self._is_admitted:
+            state = "quarantined"
+        elif follower.connected and not is_alive and place:
             problems.append(
                 f"no handshake with the box yet; if that lasts, let UDP port {place.box_port} reach it"
             )
@@ -183,7 +227,7 @@ class _Agent:
         ]
         return Status(
             name=self._membership.name,
-            state=self._shut_out or ("connected" if follower.connected and is_alive else "connecting"),
+            state=self._shut_out or state,
             box=self._session.https.authority,
             interface=tunnel.interface.name,
             address=address,
@@ -199,19 +243,28 @@ class _Agent:
             peers=report_peers(self._mesh.roster, self._reachable),
             problems=list(filter(None, (*problems, self._names.problem if self._names else None))),
             box_path=report_box(self._mesh.roster, self._reachable),
+            epoch=self._attester.standing,
         )
+
+    async def _store(self, membership: Membership) -> None:
+        await trio.to_thread.run_sync(_state.save_membership, self._directory, membership)
+        self._membership = membership
 
     async def _handle(self, request: Request) -> Status | PeerStatus:
         match request:
             case SetWishes(stored, live):
-                membership = msgspec.structs.replace(self._membership, wishes=stored)
-                await trio.to_thread.run_sync(_state.save_membership, self._directory, membership)
+                await self._store(msgspec.structs.replace(self._membership, wishes=stored))
                 self._follower.set_wishes(live)
                 self._pass_on()
                 await self._tunnel.settle()
+            case SetCheck(check):
+                await self._store(msgspec.structs.replace(self._membership, check=check))
+                self._attester.set_check(check)
             case Down():
                 self.stop.deadline = trio.current_time() + 0.1  # for the answer to get out
             case Measure(name):
+                if not self._is_admitted and self._attester.quarantine:
+                    raise BeamError(self._attester.quarantine)
                 return await measure(self._mesh.roster, self._reachable, name)
             case GetStatus():
                 pass
@@ -265,6 +318,7 @@ class _Agent:
         async with trio.open_nursery() as nursery:
             for task in (interface.run, self._tunnel.run, self._mesh.run, self._follower.run, self._remember):
                 nursery.start_soon(task)
+            nursery.start_soon(self._attester.run)
             nursery.start_soon(self._watch, NETWORK)
             nursery.start_soon(self._watch, FIREWALL)
             nursery.start_soon(feed_watchdog, interface.probe)
@@ -291,7 +345,7 @@ def clear_leftovers(directory: Path) -> None:
         _state.note_interface_in_use(directory, None)
 
 
-async def run_agent(directory: Path, wishes: Wishes) -> None:
+async def run_agent(directory: Path, options: Membership) -> None:
     """Until a signal or `beam down`. Hold the directory's lock."""
     name = interface_name()
     hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # as under nohup
@@ -304,9 +358,9 @@ async def run_agent(directory: Path, wishes: Wishes) -> None:
         machine, interface = Machine(directory, name), Interface(name, offload=True, mtu=MTU)
         cleanup.callback(_state.note_interface_in_use, directory, None)
         cleanup.callback(machine.restore)  # only now: an interface of that name may be another's
-        _listen(cleanup.enter_context(interface), directory)
+        cleanup.enter_context(interface)
         _state.note_interface_in_use(directory, name)
-        agent = _Agent(directory, wishes, interface, machine)
+        agent = _Agent(directory, options, interface, machine)
         with agent.stop:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(agent.run, cleanup)

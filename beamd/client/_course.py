@@ -181,9 +181,8 @@ class Course:
             if not self.is_sound(now):
                 self._choose(route, now)
                 self.search(now)
-            elif (
-                self.chosen and route is not self.chosen and not is_answer
-            ):  # it may have restarted elsewhere
+            elif self.chosen and route is not self.chosen and not is_answer:
+                # It may have restarted elsewhere.
                 almost_dead = now - self.chosen.patience(_DEAD_SECONDS) + _DOUBT_SECONDS
                 self.chosen.waiting_since = min(self.chosen.waiting_since, almost_dead)
                 self.search(now)

@@ -10,7 +10,7 @@ from beamd._errors import BeamError, RefusedError
 from beamd.client import _state
 from beamd.client._https import Https
 from beamd.client._session import Session, retry_after
-from beamd.client._state import Keys, Membership, Memory
+from beamd.client._state import Check, Keys, Membership, Memory
 from beamd.client._view import View
 from beamd.wire._base64 import decode_bytes, encode_bytes
 from beamd.wire._invites import Link
@@ -44,7 +44,9 @@ async def _register(session: Session, request: Register) -> None:
     return None
 
 
-async def join(directory: Path, link: Link, name: str | None, fallback_name: str, wishes: Wishes) -> Place:
+async def join(
+    directory: Path, link: Link, name: str | None, fallback_name: str, wishes: Wishes, check: Check | None
+) -> Place:
     """Hold the directory's lock. Without a `name`, the box makes a free one from `fallback_name`."""
     _state.refuse_if_joined(directory)
     root_key = encode_bytes(link.root_key)
@@ -62,7 +64,8 @@ async def join(directory: Path, link: Link, name: str | None, fallback_name: str
         raise BeamError("the box's answer names no place for this machine; upgrade beam")
     _state.save_memory(directory, Memory(str(session.https.dialler.address), network))
     _state.save_membership(
-        directory, Membership(_state.FORMAT, link.host, link.port, root_key, network.place.name, wishes)
+        directory,
+        Membership(_state.FORMAT, link.host, link.port, root_key, network.place.name, wishes, check),
     )
     return network.place
 

@@ -24,6 +24,7 @@ class Follower:
         session: Session,
         wishes: Wishes,
         sbrp_key: str,
+        on_open: Callable[[], None],
         on_map: Callable[[Update], None],
         on_notice: Callable[[Update], None],
         on_failure: Callable[[BeamError], None],
@@ -32,7 +33,7 @@ class Follower:
         self.connected = False
         self.wishes_problem: str | None = None
         self._session, self._on_map, self._on_failure = session, on_map, on_failure
-        self._sbrp_key, self._on_notice = sbrp_key, on_notice
+        self._sbrp_key, self._on_open, self._on_notice = sbrp_key, on_open, on_notice
         self._nudge, self._restart = trio.Event(), trio.CancelScope()
 
     def nudge(self) -> None:
@@ -80,6 +81,7 @@ class Follower:
         await self._send_wishes()
         async with push_socket(self._session, EVENTS_PATH, self._pause) as (socket, nursery):
             nursery.start_soon(self._refresh)
+            self._on_open()
             await self._receive(socket)
 
     async def _receive(self, socket: WebSocketConnection) -> None:
@@ -89,7 +91,7 @@ class Follower:
                 update = msgspec.json.decode(await socket.get_message(), type=Update)
             except (ValueError, RecursionError) as error:
                 raise BeamError(f"the box's map makes no sense ({error}); upgrade beam") from None
-            if update.offers or update.call:
+            if update.is_notice:
                 self._on_notice(update)
             elif whole := picture.take(update):
                 self._on_map(whole)

@@ -13,6 +13,7 @@ from beamd._errors import BeamError, RefusedError
 from beamd.client._enrolment import open_session
 from beamd.client._exposing import HELLO_SECONDS, Hello, Welcome, hello_message
 from beamd.client._sbrp import visit
+from beamd.client._session import retry_after
 from beamd.client._state import PINS
 from beamd.client._streams import MAX_STREAMS, Streams, reset_on_close
 from beamd.host._streams import Connection, serve_connections
@@ -132,8 +133,8 @@ class Forwarder:
         async with trio.open_nursery() as nursery:
             await (first := self._begin(nursery)).settled.wait()
             if isinstance(error := first.outcome, BeamError):
-                is_final = isinstance(error, RefusedError) or not getattr(error, "retryable", True)
-                if is_final:
+                is_refused = isinstance(error, RefusedError) and not retry_after(error)
+                if is_refused or not getattr(error, "retryable", True):
                     raise BeamError(self._explain(error))
                 _log.warning("%s", self._explain(error))
             _log.info("forwarding %s to %s", where, self._daemon_id)

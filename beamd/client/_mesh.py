@@ -6,6 +6,7 @@ import trio
 
 from beamd._errors import BeamError
 from beamd.client._candidates import own_endpoints
+from beamd.client._pair_keys import PairKeys
 from beamd.client._peering import Peering
 from beamd.client._piping import Answerer
 from beamd.client._roster import Roster
@@ -26,6 +27,7 @@ class Mesh:
     def __init__(self, around: Surroundings, name: str, keys: Keys) -> None:
         self._to_start, self._starting = trio.open_memory_channel[Peering](math.inf)  # one per peer at most
         self.roster = Roster(around, keys.wireguard, self._to_start.send_nowait)
+        self.pair_keys = PairKeys(around, self.roster)
         self._around, self._interface, self._device = around, around.interface, around.interface.device
         self._answerer = Answerer(
             around, daemon_id_of(name, TUNNEL), derive_sbrp_seed(keys.identity), self._pipe_closed
@@ -55,7 +57,7 @@ class Mesh:
 
     def greet(self) -> None:
         """The box may have lost our session and our endpoints, or we our address."""
-        if (box := self.roster.box) and self.roster.is_present(box):
+        if (box := self.roster.box) and self._device.has(box):
             self._device.engine.unpin_source(box.id)
             self._device.initiate(box, now())
             self._interface.wake()
@@ -88,15 +90,18 @@ class Mesh:
 
     async def _attend(self, peering: Peering) -> None:
         self.roster.awake.add(peering)
+        self.pair_keys.review()
         try:
             await peering.run()
         finally:
             if not peering.is_awake:
                 self.roster.awake.discard(peering)
+                self.pair_keys.review()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._answerer.run)
             nursery.start_soon(self._advertise)
+            nursery.start_soon(self.pair_keys.run)
             async for peering in self._starting:
                 nursery.start_soon(self._attend, peering)

@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import msgspec
 
+from beamd.client._state import Check
 from beamd.wire._network import Wishes
 
 
@@ -22,6 +23,10 @@ class SetWishes(_Request):
     live: Wishes
 
 
+class SetCheck(_Request):
+    check: Check | None
+
+
 class Down(_Request):
     pass
 
@@ -32,7 +37,7 @@ class Measure(_Request):
     name: str
 
 
-Request: TypeAlias = GetStatus | SetWishes | Down | Measure
+Request: TypeAlias = GetStatus | SetWishes | SetCheck | Down | Measure
 
 
 class PeerStatus(msgspec.Struct):
@@ -51,6 +56,14 @@ class RouteStatus(msgspec.Struct):
     approved: bool
 
 
+class EpochStanding(msgspec.Struct):
+    epoch_id: int
+    expiry_utc: str
+    membership: str
+    reason: str
+    enforced: bool
+
+
 class Status(msgspec.Struct):
     name: str
     state: str
@@ -67,3 +80,4 @@ class Status(msgspec.Struct):
     peers: list[PeerStatus]
     problems: list[str]
     box_path: PeerStatus | None = None
+    epoch: EpochStanding | None = None

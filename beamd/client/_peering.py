@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Callable
 
 import trio
@@ -12,6 +13,7 @@ from beamd.client._piping import Caller
 from beamd.client._surroundings import Surroundings
 from beamd.wire._leases import Offer
 from beamd.wire._sbrp_api import TUNNEL, daemon_id_of
+from beamd.wireguard._constants import NO_KEY
 from beamd.wireguard._loop import now
 from beamd.wireguard._peer import Peer
 
@@ -33,8 +35,13 @@ class Peering:
         wavry_id: str | None,
         sbrp_key: bytes,
         start: Callable[["Peering"], None],
+        *,
+        is_gated: bool = False,
     ) -> None:
         self.name, self.is_awake = name, False
+        self.is_gated = is_gated
+        """Whether either of two machines is."""
+        self._pair_key: bytes | None = None
         self.on_path: Callable[[], None] = lambda: None
         """Called when another path has been found to work."""
         self.course = Course(around.interface.device, peer, self.wake)
@@ -46,10 +53,22 @@ class Peering:
         self._was_direct = False
 
     @property
-    def _is_current(self) -> bool:
-        """`wg set` can remove the peer under us, and its number may then be another's."""
-        peer = self.course.peer
-        return not self._is_closed and self._around.interface.device.peers.get(peer.public_key) is peer
+    def is_current(self) -> bool:
+        return not self._is_closed and self._around.interface.device.has(self.course.peer)
+
+    def apply_key(self) -> None:
+        """A gated pair that lacks the epoch's key has one that nobody knows, so no handshake succeeds."""
+        key = self._pair_key or (os.urandom(len(NO_KEY)) if self.is_gated else NO_KEY)
+        self._around.interface.device.renew_preshared_key(self.course.peer, key, now())
+
+    def set_pair_key(self, key: bytes | None) -> None:
+        """A key matters only at a handshake, so taking it away ends the sessions too."""
+        self._pair_key = key
+        if self.is_current:
+            self.apply_key()
+            if key is None:
+                self._around.interface.device.protocol.erase_keys(self.course.peer)
+            self._around.interface.wake()
 
     def nudge(self) -> None:
         self._sleep.cancel()
@@ -78,7 +97,7 @@ class Peering:
     def moved(self) -> None:
         """Connections from our old address would hang, and not fail."""
         self.caller.hang_up()
-        if self._is_current:
+        if self.is_current:
             self.course.unpin_sources()
 
     def take_offer(self, offer: Offer) -> None:
@@ -104,6 +123,8 @@ class Peering:
         if not (self.is_awake and route and route.answers):
             rank = Rank.WEBSOCKET if self._around.is_udp_blocked else self._last_rank
             cause = self.caller.problem or (broker and broker.problem)
+            if self.is_gated and not self._pair_key:
+                cause = "one of the two is gated, and the box has given no key for this epoch"
             reason = f"no path answers{f': {cause}' if cause else ' yet'}"
             return rank.word, reason if self.is_awake else "idle; a path is found when there is traffic", None
         if route.rank < Rank.RELAY:
@@ -123,9 +144,8 @@ class Peering:
         course = self.course
         if not self.broker:
             return False
-        if (
-            self._was_direct and not self._around.is_box_reachable
-        ):  # once lapsed, it could not be punched again
+        if self._was_direct and not self._around.is_box_reachable:
+            # Once lapsed, it could not be punched again.
             return not course.is_sound(at) and at - course.troubled_since > _DIRECT_IDLE_SECONDS
         # A half idle path is not mended, or each end, as it rested, would be woken by the other.
         is_whole = course.is_sound(at) and self.broker.offer
@@ -148,7 +168,7 @@ class Peering:
 
     async def _look_after(self, nursery: trio.Nursery) -> None:
         reported = None
-        while self._is_current:
+        while self.is_current:
             self._sleep = trio.CancelScope()
             if (due := self._tick(now(), nursery)) is None:
                 return
@@ -167,7 +187,7 @@ class Peering:
             async with trio.open_nursery() as nursery:
                 await self._look_after(nursery)
                 nursery.cancel_scope.cancel()
-            if self._is_current:
+            if self.is_current:
                 self.course.rest()
                 self.is_awake = self._was_direct = False
                 self.caller.hurry()

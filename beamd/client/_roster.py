@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from ipaddress import ip_network
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from beamd.wire._addresses import Address, Network, covers, parse_network
 from beamd.wire._base64 import decode_bytes
 from beamd.wire._keys import decode_key
 from beamd.wireguard._constants import NO_KEY
+from beamd.wireguard._loop import now
 from beamd.wireguard._path import Path
 from beamd.wireguard._peer import Peer
 
@@ -32,12 +33,16 @@ class Plan(NamedTuple):
     """None while the box does not expect this machine to find its own paths."""
     networks: list[Network]
     peers: list[_network.Peer]
+    is_gated: bool
 
 
 class _Known(NamedTuple):
-    described: tuple[object, ...]
+    essence: object
+    """What its Peering was made from."""
     peering: Peering
-    networks: list[Network]
+    places: object = None
+    """What `networks` were parsed from."""
+    networks: Sequence[Network] = ()
 
 
 class Roster:
@@ -51,7 +56,7 @@ class Roster:
         self._around, self._private_key, self._start = around, private_key, start
         self._interface, self._device = around.interface, around.interface.device
         self._plan: Plan | None = None
-        self._is_filtered = True
+        self._is_filtered, self._box_key = True, NO_KEY
         self._known: dict[str, _Known] = {}
         self._by_name: dict[str, Peering] = {}
 
@@ -66,14 +71,10 @@ class Roster:
         self._plan = plan
         self._device.set_private_key(self._private_key)
         self._interface.set_fwmark(OUTSIDE_MARK)
-        machines = (
-            [each for each in plan.peers if each.machine]
-            if plan and plan.box_sbrp_key and self._is_filtered
-            else []
-        )
-        wanted = {each.machine.wavry_id: each for each in machines if each.machine}
+        peers = plan.peers if plan and plan.box_sbrp_key and self._is_filtered else []
+        wanted = {each.machine.wavry_id: each for each in peers if each.machine}
         for wavry_id, known in list(self._known.items()):
-            if not self._is_current(known, wanted.get(wavry_id)):
+            if known.essence != self._essence(wanted.get(wavry_id)) or not known.peering.is_current:
                 self._forget(wavry_id)
         self._match_box(plan)
         for wavry_id in wanted.keys() - self._known.keys():
@@ -82,9 +83,7 @@ class Roster:
             except (BeamError, ValueError) as error:
                 _log.warning("the box's entry for a peer makes no sense: %s", error, extra={"provoked": True})
         self._match_networks(wanted, repair)
-        self.last_direct = {
-            each: at for each, at in self.last_direct.items() if each in wanted or not machines
-        }
+        self.last_direct = {each: at for each, at in self.last_direct.items() if each in wanted or not wanted}
         self._interface.wake()
 
     def repair(self, is_filtered: bool) -> None:
@@ -92,18 +91,19 @@ class Roster:
         self._is_filtered = is_filtered
         self.match(self._plan, repair=True)
 
-    @staticmethod
-    def _essence(peer: _network.Peer) -> tuple[object, ...]:
-        return (peer.name, peer.machine.wireguard_key, peer.machine.sbrp_key) if peer.machine else ()
+    def set_box_key(self, preshared_key: bytes) -> None:
+        self._box_key = preshared_key
+        if self.box and self._device.has(self.box):
+            self._device.renew_preshared_key(self.box, preshared_key, now())
+            self._interface.wake()
 
-    def is_present(self, peer: Peer) -> bool:
-        return self._device.peers.get(peer.public_key) is peer
+    def _is_gated(self, machine: _network.Machine) -> bool:
+        return machine.gated or bool(self._plan and self._plan.is_gated)
 
-    def _is_current(self, known: _Known, wanted: _network.Peer | None) -> bool:
-        return bool(
-            wanted
-            and known.described[0] == self._essence(wanted)
-            and self.is_present(known.peering.course.peer)
+    def _essence(self, peer: _network.Peer | None) -> object:
+        machine = peer and peer.machine
+        return (
+            peer and machine and (peer.name, machine.wireguard_key, machine.sbrp_key, self._is_gated(machine))
         )
 
     def _forget(self, wavry_id: str) -> None:
@@ -111,7 +111,7 @@ class Roster:
         peering.close()
         self.awake.discard(peering)
         del self._by_name[peering.name]
-        if self.is_present(peering.course.peer):
+        if self._device.has(peering.course.peer):
             self._device.remove_peer(peering.course.peer)
 
     def _meet(self, wavry_id: str, peer: _network.Peer) -> None:
@@ -123,10 +123,16 @@ class Roster:
         if key in self._device.peers or key == self._device.public_key:
             raise ValueError("its key is another's")
         peering = Peering(
-            self._around, self._device.add_peer(key), peer.name, wavry_id, sbrp_key, self._start
+            self._around,
+            self._device.add_peer(key),
+            peer.name,
+            wavry_id,
+            sbrp_key,
+            self._start,
+            is_gated=self._is_gated(peer.machine),
         )
         peering.on_path = lambda: self._note_path(wavry_id, peering)
-        self._known[wavry_id], self._by_name[peer.name] = _Known((self._essence(peer),), peering, []), peering
+        self._known[wavry_id], self._by_name[peer.name] = _Known(self._essence(peer), peering), peering
         with contextlib.suppress(KeyError, ValueError):
             peering.course.add(Path.parse(self.last_direct[wavry_id]), learned=True)
 
@@ -135,13 +141,13 @@ class Roster:
         if self.box and not (
             plan
             and plan.box_key == self.box.public_key
-            and self.is_present(self.box)
+            and self._device.has(self.box)
             and is_steered == bool(self.to_box)
         ):
             if self.to_box:
                 self.to_box.close()
                 self.awake.discard(self.to_box)
-            if self.is_present(self.box):
+            if self._device.has(self.box):
                 self._device.remove_peer(self.box)
             self.box = self.to_box = None
         if not plan:
@@ -152,7 +158,7 @@ class Roster:
             if plan.box_sbrp_key:
                 self.to_box = Peering(self._around, self.box, BOX, None, plan.box_sbrp_key, self._start)
                 self.to_box.on_path = self._note_box_path
-        self._device.set_preshared_key(self.box, NO_KEY)
+        self._device.set_preshared_key(self.box, self._box_key)
         self._device.set_persistent_keepalive(self.box, _KEEPALIVE)
         if self.to_box:
             self.to_box.course.set_direct([path])
@@ -167,8 +173,8 @@ class Roster:
         for wavry_id, known in self._known.items():
             peer, course = wanted[wavry_id], known.peering.course
             routes = peer.machine.routes if peer.machine else []
-            described = (known.described[0], peer.address, peer.address6, routes)
-            if is_new := described != known.described:
+            places = peer.address, peer.address6, routes
+            if is_new := places != known.places:
                 try:
                     networks = [
                         *map(ip_network, filter(None, (peer.address, peer.address6))),
@@ -176,10 +182,10 @@ class Roster:
                     ]
                 except ValueError:
                     networks = []
-                known = self._known[wavry_id] = _Known(described, known.peering, networks)
+                known = self._known[wavry_id] = known._replace(places=places, networks=networks)
             if is_new or repair:
                 self._device.set_allowed_ips(course.peer, known.networks)
-                self._device.set_preshared_key(course.peer, NO_KEY)
+                known.peering.apply_key()
                 self._device.set_persistent_keepalive(course.peer, 0)
                 course.apply()
             routed += known.networks[-len(routes) :] if routes else ()

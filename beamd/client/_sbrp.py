@@ -28,8 +28,9 @@ def _as_sbrp_errors() -> Iterator[None]:
     try:
         yield
     except RefusedError as error:
-        is_passing = error.code in ("rate_limited", "internal_error")
-        raise SbrpError(error.code if is_passing else "forbidden", str(error)) from None
+        if error.code in ("rate_limited", "internal_error"):
+            raise SbrpError(error.code, str(error)) from None
+        raise SbrpError("connection_lost" if retry_after(error) else "forbidden", str(error)) from None
     except BeamError as error:
         raise SbrpError("connection_lost", str(error)) from None
 

@@ -1,5 +1,6 @@
 """Calls to the box's API as this machine's identity, logging in whenever that is needed."""
 
+import contextlib
 import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -8,10 +9,12 @@ import msgspec
 import trio
 
 from beamd._errors import BeamError, RefusedError
+from beamd._text import printable
 from beamd._times import describe_duration, format_time
 from beamd.client._dialling import UnreachableError
 from beamd.client._https import Https
 from beamd.wire._base64 import decode_bytes, encode_bytes
+from beamd.wire._epochs import Detail
 from beamd.wire._leases import REGISTER_PATH, RelayProof, RelayRegistration, RelayToken
 from beamd.wire._sbrp_api import Answer, Call, CallFailure
 from beamd.wire._signing import sign, verify_key_of
@@ -24,11 +27,13 @@ _STALE_TOKEN = ("token_expired", "token_revoked", "invalid_token")
 
 
 def _problem_in(answer: bytes) -> Problem:
-    try:
+    with contextlib.suppress(msgspec.ValidationError):
         return msgspec.json.decode(answer, type=Failure).error
-    except msgspec.ValidationError:
-        told = msgspec.json.decode(answer, type=CallFailure).error
-        return Problem(told.data.reason, told.message, {"retry_after": told.data.retry_after})
+    with contextlib.suppress(msgspec.ValidationError):
+        detail = msgspec.json.decode(answer, type=Detail)
+        return Problem(detail.code, detail.detail, {"retry_after": detail.retry_after})
+    told = msgspec.json.decode(answer, type=CallFailure).error
+    return Problem(told.data.reason, told.message, {"retry_after": told.data.retry_after})
 
 
 def refusal_in(status: int, answer: bytes) -> BeamError:
@@ -38,8 +43,7 @@ def refusal_in(status: int, answer: bytes) -> BeamError:
         return UnreachableError(
             f"the box's address answers with status {status}; check any proxy in front of it"
         )
-    text = "".join(each if each.isprintable() else " " for each in problem.message[:1000])
-    error = RefusedError(text, problem.code)
+    error = RefusedError(printable(problem.message[:1000]), problem.code)
     error.details = problem.details
     return error
 
@@ -76,7 +80,7 @@ class Session:
         assert len(message) != 32
         return sign(self._seed, message)
 
-    async def _exchange(
+    async def exchange(
         self, method: str, path: str, body: object, result: type[_T], headers: dict[str, str]
     ) -> _T:
         content = None if body is None else msgspec.json.encode(body)
@@ -93,7 +97,7 @@ class Session:
     async def _send(
         self, method: str, path: str, body: object, result: type[_T], headers: dict[str, str]
     ) -> _T:
-        answer: Success[_T] = await self._exchange(method, path, body, Success[result], headers)  # type: ignore[valid-type]
+        answer: Success[_T] = await self.exchange(method, path, body, Success[result], headers)  # type: ignore[valid-type]
         return answer.data
 
     def _adopt(self, token: SessionToken) -> None:
@@ -159,7 +163,7 @@ class Session:
         """One of SBRP's calls, as this identity or with a daemon's key."""
 
         async def send(headers: dict[str, str]) -> _T:
-            answer: Answer[_T] = await self._exchange("POST", path, Call(argument), Answer[result], headers)  # type: ignore[valid-type]
+            answer: Answer[_T] = await self.exchange("POST", path, Call(argument), Answer[result], headers)  # type: ignore[valid-type]
             return answer.result.data
 
         return await (send({"Authorization": f"Bearer {api_key}"}) if api_key else self._authorised(send))

@@ -4,7 +4,7 @@ import contextlib
 import os
 import shutil
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import msgspec
 
@@ -52,12 +52,21 @@ class _Versioned(msgspec.Struct):
     format: int
 
 
+class Check(msgspec.Struct, frozen=True):
+    """A command that prints scores. Times are in seconds; with no `every`, the box sets the pace."""
+
+    command: str
+    every: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    time_limit: Annotated[int, msgspec.Meta(ge=1)] = 20
+
+
 class Membership(_Versioned):
     host: str
     port: int
     root_key: str
     name: str
     wishes: Wishes = Wishes()
+    check: Check | None = None
 
 
 class Memory(msgspec.Struct):

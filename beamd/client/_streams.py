@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from beamd._mailbox import OVERHEAD, Mailbox
+from beamd._text import printable
 from beamd.sbrp import SbrpError
 from beamd.sbrp._ordered import MAX_BODY, Ordered
 
@@ -154,7 +155,7 @@ class Streams:
             stream.inbox.close()
         elif kind == _Kind.RESET:
             text = body[:_MAX_CAUSE].decode(errors="replace")
-            stream.cause = "".join(each if each.isprintable() else " " for each in text) or "it was reset"
+            stream.cause = printable(text) or "it was reset"
             stream.scope.cancel()
         else:
             raise SbrpError("malformed_frame")

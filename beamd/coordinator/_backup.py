@@ -25,6 +25,7 @@ from beamd.coordinator._box import Box, read_box, read_root_seed
 from beamd.coordinator._policy_store import stored_policy_text
 from beamd.identity._audit import ADMIN, record
 from beamd.identity._devices import read_devices
+from beamd.identity._gating import forget_verdicts
 from beamd.identity._invites import revoke_all_invites
 from beamd.identity._keyring import read_keys, retire_all_keys
 from beamd.identity._secrets import Secrets
@@ -82,11 +83,12 @@ def check_state(directory: Path) -> tuple[Box, int]:
 
 
 def _prepare_for_restore(path: Path, created_at: str) -> str | None:
-    """The backup cannot know which invites were used and which tokens revoked after it, so none may
-    work. Returns its policy."""
+    """The backup cannot know which invites were used, tokens revoked and devices denied after it, so none
+    may count. Returns its policy."""
     with contextlib.closing(open_current(path)) as db, transaction(db, path, writing=True):
         retire_all_keys(db)
         revoke_all_invites(db)
+        forget_verdicts(db)
         record(db, "restored", ADMIN, "backup", f"from {created_at}; token keys and open invites retired")
         return stored_policy_text(db)
 

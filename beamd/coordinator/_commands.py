@@ -90,9 +90,22 @@ class Commands:
                 return self._reconciler.policy.text
             case _admin.CheckPolicy():
                 return await self._check_policy(request)
-            case _admin.ReadAudit(limit, action):
+            case _admin.ListGated(threshold):
+                return services.gates.list_all(threshold)
+            case _admin.ShowGated(name):
+                return await services.gates.show(name)
+            case _admin.RotateEpoch():
+                await services.epochs.rotate()
+                return services.gates.list_all()
+            case _admin.Gate(name, attester):
+                return await services.gates.gate(name, attester)
+            case _admin.Ungate(name):
+                return await services.gates.ungate(name)
+            case _admin.SetAttester(name, attester):
+                return await services.gates.set_attester(name, attester)
+            case _admin.ReadAudit(limit, action, everything):
                 await services.sightings.save()
-                return await self._store.read(lambda db: read_audit(db, limit, action))
+                return await self._store.read(lambda db: read_audit(db, limit, action, everything=everything))
             case _admin.GetStatus():
                 return await report_status(services, self._config, self._problems)
             case _admin.Reload():
@@ -104,10 +117,8 @@ class Commands:
 
     @property
     def _problems(self) -> list[str]:
-        return [
-            *self._reconciler.problems,
-            *filter(None, [self._policies.problem, self._services.relaying.problem]),
-        ]
+        parts = self._policies, self._services.relaying, self._services.epochs
+        return [*self._reconciler.problems, *filter(None, (part.problem for part in parts))]
 
     async def reload(self) -> list[str]:
         """Returns warnings. A bad file raises, and the old settings and policy both stay."""
@@ -121,6 +132,7 @@ class Commands:
             reconciler.everything_changed()
             self._services.relaying.configure(await trio.to_thread.run_sync(find_public_host, settings))
         await reconciler.settle()
+        await self._services.epochs.follow_settings()
         _log.info("reloaded the settings and the policy")
         slips = policy_warnings(reconciler.policy, reconciler.box, reconciler.devices.values())
         return [*(f"{name} changes only at a restart" for name in waiting), *slips, *self._problems]

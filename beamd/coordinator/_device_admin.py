@@ -56,6 +56,8 @@ class DeviceAdmin:
             received_bytes=contact.received_bytes,
             sent_bytes=contact.sent_bytes,
             created_at=device.created_at,
+            gated=device.gated,
+            quarantined=self._reconciler.epoch.shuts_out(device),
         )
 
     def _client_settings(self, device: Device, public_host: str) -> ClientSettings:

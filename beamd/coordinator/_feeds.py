@@ -8,15 +8,18 @@ import msgspec
 import trio
 
 from beamd._errors import RefusedError
+from beamd.coordinator._epoch import Epoch
 from beamd.coordinator._maps import Maps, in_parts
 from beamd.identity._devices import Device
 from beamd.identity._sessions import Session
+from beamd.wire._epochs import EpochNews
 from beamd.wire._leases import Offer
 from beamd.wire._network import Update
 
 MAX_FEEDS = 8192
 MAX_FEEDS_PER_DEVICE = 2
 MAX_OFFERS = 512
+MAX_PAIRS = 4096
 _PAUSE_PER_FEED = 0.0005
 
 
@@ -28,6 +31,11 @@ class Feed:
         self.offers: dict[str, Offer] = {}
         """Those not yet sent: the latest for each session."""
         self.is_called = False
+        self.pairs: dict[int, None] = {}
+        """The devices for which it wants pair keys, oldest first. Every pair would be the square of all."""
+        self.new_pairs: set[int] = set()
+        self.told: object = None
+        """What its last news of an epoch was made from."""
         self.sleep, self._ended = trio.CancelScope(), trio.Event()
 
     def offer(self, offer: Offer) -> None:
@@ -50,8 +58,8 @@ class Feed:
 
 
 class Feeds:
-    def __init__(self, maps: Maps, devices: dict[int, Device]) -> None:
-        self._maps, self._devices = maps, devices
+    def __init__(self, maps: Maps, devices: dict[int, Device], epoch: Callable[[], Epoch]) -> None:
+        self._maps, self._devices, self._epoch = maps, devices, epoch
         self._by_device: dict[int, list[Feed]] = {}
         self._count = 0
         self._news, self._pending = trio.Event(), trio.Event()
@@ -90,6 +98,28 @@ class Feeds:
             feed.is_called = True
             feed.sleep.cancel()
         return device_id in self._by_device
+
+    def follow_pairs(self, device_id: int, add: list[int], drop: list[int]) -> None:
+        if device_id not in self._by_device:
+            raise RefusedError("this device has no event socket for the keys; open one first", "conflict")
+        for feed in self._by_device[device_id]:
+            for peer_id in (*drop, *add):
+                feed.pairs.pop(peer_id, None)
+            feed.pairs |= dict.fromkeys(add)
+            while len(feed.pairs) > MAX_PAIRS:
+                del feed.pairs[next(iter(feed.pairs))]
+            feed.new_pairs = {each for each in (*feed.new_pairs, *add) if each in feed.pairs}
+            feed.sleep.cancel()
+
+    def _epoch_news(self, feed: Feed, device: Device) -> EpochNews | None:
+        """Made as it is sent, so that no key waits in a queue while its holder is denied."""
+        epoch = self._epoch()
+        was_told, feed.told = feed.told, (epoch.id, device.gated, device.attester, device.quarantined)
+        wanted, feed.new_pairs = feed.new_pairs if was_told == feed.told else feed.pairs, set()
+        if not (wanted or (device.gated and was_told != feed.told)):
+            return None
+        peers = (self._devices[each] for each in wanted if self._maps.joins(device.id, each))
+        return epoch.news(device, peers, time.time())
 
     def end_device(self, device_id: int, reason: str) -> None:
         for feed in self._by_device.get(device_id, ()):
@@ -133,11 +163,12 @@ class Feeds:
         seen = None
         while not feed.reason and (device := self._devices.get(feed.device_id)):
             news, update, seen = self._news, self._maps.since(device, seen), self._maps.version
-            notice = Update(offers=list(feed.offers.values()), call=feed.is_called)
+            offers = list(feed.offers.values())
+            notice = Update(offers=offers, call=feed.is_called, epoch=self._epoch_news(feed, device))
             feed.offers, feed.is_called, feed.sleep = {}, False, trio.CancelScope()
             for part in in_parts(update) if update else ():  # first, as an offer may be from a newcomer
                 await send(part)
-            if notice.offers or notice.call:
+            if notice.is_notice:
                 await send(msgspec.json.encode(notice).decode())
             with feed.sleep:
                 await news.wait()

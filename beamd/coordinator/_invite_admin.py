@@ -11,7 +11,8 @@ from beamd.coordinator._reconciler import Reconciler
 from beamd.identity import _invites
 from beamd.identity._audit import ADMIN
 from beamd.identity._devices import normalise_groups, refuse_taken_name
-from beamd.identity._identities import Identity, require_identity
+from beamd.identity._gating import checked_attester
+from beamd.identity._identities import Identity, refuse_if_gated, require_identity
 from beamd.identity._invites import Terms
 from beamd.identity._keyring import Keyring
 from beamd.identity._members import OWNER_ID, find_or_add_member
@@ -59,9 +60,9 @@ class InviteAdmin:
                 refuse_taken_name(db, name)
             member_id, groups = find_or_add_member(db, request.member), normalise_groups(request.groups)
             inviter_id, joiner_id = (member_id, None) if request.new_members else (OWNER_ID, member_id)
-            return self._issue(
-                db, Terms(inviter_id, joiner_id, None, name, groups), request.uses, request.seconds, ADMIN
-            )
+            attester = checked_attester(request.attester)
+            terms = Terms(inviter_id, joiner_id, None, name, groups, gated=request.gated, attester=attester)
+            return self._issue(db, terms, request.uses, request.seconds, ADMIN)
 
         return self._issued(await self._public_host(), *await self._store.write(issue))
 
@@ -95,6 +96,7 @@ class InviteAdmin:
 
         def issue(db: Database) -> tuple[Invite, InviteReport]:
             maker = require_identity(db, caller.wavry_id)  # a ban may have come since the token was checked
+            refuse_if_gated(maker)
             assert maker.member_id
             terms = Terms(maker.member_id, maker.member_id if request.own else None, maker.device_id)
             return self._issue(db, terms, request.uses, request.expires_in, maker.label)

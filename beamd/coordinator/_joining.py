@@ -157,6 +157,8 @@ class Joining:
             groups=terms.groups,
             full_tunnel=False,
             invite_id=invite_id,
+            gated=terms.gated,
+            attester=terms.attester,
         )
         record(
             db, "device_joined", f"invite:{invite_id}", name, f"{member}'s, at {address}, id {wish.wavry_id}"

@@ -79,7 +79,7 @@ class ListenerAdmin:
     def allows(self, visitor: Device, owner: Device, label: str) -> bool:
         """Either end of a tunnel may need it for replies. A daemon with no port needs a rule with none."""
         access = self._reconciler.access
-        if visitor.banned or owner.banned:
+        if visitor.is_cut_off or owner.is_cut_off:
             return False
         if label == TUNNEL:
             return bool(visitor.tunnel_key) and access.roles(visitor).meets(access.roles(owner))

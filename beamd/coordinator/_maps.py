@@ -29,6 +29,7 @@ class _Entry(NamedTuple):
     encoded: msgspec.Raw
     labels: frozenset[str]
     """Its own inbound rules can change with these, while its roles stay the same."""
+    gated: bool
 
 
 class _Change(NamedTuple):
@@ -68,10 +69,11 @@ class Maps:
         address6 = str(device.address6) if device.address6 else None
         peer = Peer(device.name, str(device.address), address6, self._access.named_source_of(device))
         if device.wavry_id and device.sbrp_key:
-            routes = list(map(str, device.routes))
-            peer.machine = Machine(device.wavry_id, encode_key(device.tunnel_key), device.sbrp_key, routes)
+            key, routes = encode_key(device.tunnel_key), list(map(str, device.routes))
+            peer.machine = Machine(device.wavry_id, key, device.sbrp_key, routes, device.gated)
         labels = self._access.policy.labels & labels_of(device)
-        return _Entry(device.name, self._access.roles(device), msgspec.Raw(msgspec.json.encode(peer)), labels)
+        encoded = msgspec.Raw(msgspec.json.encode(peer))
+        return _Entry(device.name, self._access.roles(device), encoded, labels, device.gated)
 
     def rebuild(self, access: Access, box: Box, settings: Settings, devices: Iterable[Device]) -> None:
         """Every reader then starts afresh."""
@@ -106,10 +108,18 @@ class Maps:
             inbound=list(access.inbound(device)),
             internet=access.reaches_internet(device),
             box_sbrp_key=self.box_sbrp_key if device.sbrp_key else None,
+            gated=device.gated,
         )
 
+    def _roles(self, device_id: int) -> Roles:
+        """One that is cut off meets nobody."""
+        return entry.roles if (entry := self._entries.get(device_id)) else Roles(0, 0)
+
+    def joins(self, one_id: int, other_id: int) -> bool:
+        return one_id != other_id and self._roles(one_id).meets(self._roles(other_id))
+
     def whole(self, viewer: Device) -> EncodedUpdate:
-        roles = self._access.roles(viewer)
+        roles = self._roles(viewer.id)
         seen = (
             each for other, each in self._entries.items() if other != viewer.id and roles.meets(each.roles)
         )
@@ -122,7 +132,7 @@ class Maps:
         changes = list(itertools.islice(reversed(self._log), self.version - version))[::-1]
         if any(change.device_id == viewer.id for change in changes):
             return self.whole(viewer)
-        roles = own.roles if (own := self._entries.get(viewer.id)) else self._access.roles(viewer)
+        roles = self._roles(viewer.id)
         latest: dict[str, _Entry | None] = {}
         for _, old, new in changes:
             if new and roles.meets(new.roles):

@@ -15,7 +15,7 @@ from beamd.coordinator import _leasing
 from beamd.coordinator._meeting import Meeting
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._relay_pool import RelayPool
-from beamd.identity._devices import Device
+from beamd.identity._devices import Device, refuse_if_quarantined
 from beamd.identity._keyring import Keyring
 from beamd.wire._addresses import is_private, split_host_port
 from beamd.wire._leases import (
@@ -103,13 +103,15 @@ class Matchmaker:
         server = reconciler.device_with_id(canonical_id(typed_server_id, "server_id"))
         if client and client is server:
             raise RefusedError("server_id is the caller's own; name another device")
+        refuse_if_quarantined(client)
         if not (client and server and self._allows(client, server)):
             raise RefusedError("the policy lets this device connect to no device with that id", "forbidden")
         return client, server
 
     def _allows(self, client: Device, server: Device) -> bool:
         roles = self._reconciler.access.roles
-        return not (client.banned or server.banned) and bool(roles(client).source & roles(server).destination)
+        is_barred = client.is_cut_off or server.is_cut_off
+        return not is_barred and bool(roles(client).source & roles(server).destination)
 
     def _between(self, one: int, other: int) -> list[Meeting]:
         return [each for each in self.of(one) if other in each.device_ids]

@@ -95,8 +95,8 @@ class Checker:
     def _decide(self, source: Address, destination: Address, protocol: str, port: int | None) -> Verdict:
         access, sender = self._access, self._holder(source)
         for device in filter(None, (sender, self._holder(destination))):
-            if device.banned:
-                return Verdict(False, f"{device.name} is banned")
+            if device.is_cut_off:
+                return Verdict(False, f"{device.name} is {'banned' if device.banned else 'quarantined'}")
         if self._is_box(source):
             return Verdict(True, "the box may always connect")
         if sender is None:

@@ -2,8 +2,10 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable, Collection
 
+import msgspec
 import trio
 from sqlite_utils import Database
 
@@ -11,6 +13,7 @@ from beamd._errors import BeamError
 from beamd._settings._schema import Settings
 from beamd.coordinator._access import Access
 from beamd.coordinator._box import Box, read_box
+from beamd.coordinator._epoch import Epoch
 from beamd.coordinator._feeds import Feeds
 from beamd.coordinator._firewall import TABLE, render_rules
 from beamd.coordinator._maps import Maps
@@ -31,6 +34,7 @@ _log = logging.getLogger(__name__)
 
 _SETTLE_SECONDS = 0.2
 _RETRY_SECONDS = 3
+_DEVICES_PER_TURN = 250
 
 
 def listen(interface: Interface, port: int) -> None:
@@ -53,7 +57,8 @@ class Reconciler:
         self.devices: dict[int, Device] = {}
         self.access = Access(policy, box, (), ())
         self.maps = Maps(self.access, box, settings)
-        self.feeds = Feeds(self.maps, self.devices)
+        self.epoch = Epoch(0, settings.epoch, {}, time.time())
+        self.feeds = Feeds(self.maps, self.devices, lambda: self.epoch)
         self.tunnels = Tunnels(interface)
         self.resolver = Resolver()
         self.problem: str | None = None
@@ -98,6 +103,26 @@ class Reconciler:
     def _host_changed(self) -> None:
         self._host_stale = True
         self._work.set()
+
+    async def enter(self, epoch: Epoch) -> None:
+        """It reads no disk and waits for no pass. Those who lose the network come first."""
+        self.epoch, turning = epoch, []
+        for device in (gated := [each for each in self.devices.values() if each.gated]):
+            if device.quarantined != epoch.shuts_out(device):
+                turning.append(device)
+            elif key := device.tunnel_key:
+                self.tunnels.renew_key(key, epoch.box_key(device))
+        if gated:
+            self.feeds.announce(urgent=True)
+        ids = [each.id for each in sorted(turning, key=lambda each: each.quarantined)]
+        for start in range(0, len(ids), _DEVICES_PER_TURN):
+            turn = [
+                self.devices[each] for each in ids[start : start + _DEVICES_PER_TURN] if each in self.devices
+            ]
+            self._match_devices([each.id for each in turn], turn)
+            await trio.lowlevel.checkpoint()
+        if self._host_stale:
+            self._work.set()
 
     async def settle(self) -> None:
         """Wait for a pass that begins after this call."""
@@ -177,7 +202,8 @@ class Reconciler:
             self.box, private_key, devices = await self._store.read(read)
             self._host_stale = True
             self._interface.device.set_private_key(private_key)
-            self.tunnels.keep_only(filter(None, (device.tunnel_key for device in devices)))
+            admitted = (device for device in devices if not self.epoch.shuts_out(device))
+            self.tunnels.keep_only(filter(None, (device.tunnel_key for device in admitted)))
             self._match_devices(list(self.devices), devices, afresh=True)
             self.resolver.upstreams = self.settings.dns.upstreams
             self.resolver.names.set_zones(self.settings.dns.domain, self.box.subnets)
@@ -191,7 +217,9 @@ class Reconciler:
 
     def _match_devices(self, asked: Collection[int], found: list[Device], *, afresh: bool = False) -> None:
         """Of the ids that were `asked` for, those not `found` are gone."""
-        new = {device.id: device for device in found}
+        new = {
+            each.id: msgspec.structs.replace(each, quarantined=self.epoch.shuts_out(each)) for each in found
+        }
         old = {each.id: each for each in filter(None, (self.devices.pop(key, None) for key in asked))}
         self.devices.update(new)
         for was in old.values():
@@ -203,10 +231,10 @@ class Reconciler:
                 self.tunnels.remove(was.tunnel_key)
             if now is None or now.banned:
                 self.feeds.end_device(was.id, "user_banned" if now else "token_revoked")
-        for device in found:
+        for device in new.values():
             self._ids_by_name[device.name] = self._ids_by_wavry_id[device.wavry_id] = device.id
             if key := device.tunnel_key:
-                self.tunnels.match(device, key)
+                self.tunnels.match(device, key, self.epoch.box_key(device))
                 self.resolver.names.set(device.name, device.addresses)
         self._match_access(old, new, afresh)
 

@@ -9,6 +9,8 @@ import trio
 from beamd._errors import BeamError
 from beamd.coordinator._ban_admin import BanAdmin
 from beamd.coordinator._device_admin import DeviceAdmin
+from beamd.coordinator._epochs import Epochs
+from beamd.coordinator._gate_admin import GateAdmin
 from beamd.coordinator._invite_admin import InviteAdmin
 from beamd.coordinator._joining import Joining
 from beamd.coordinator._member_admin import MemberAdmin
@@ -54,6 +56,8 @@ class Services:
         self.routes = RouteAdmin(store, reconciler)
         self.invites = InviteAdmin(store, files, self.keyring, reconciler, self._root_key)
         self.bans = BanAdmin(store, reconciler, self._bans_changed)
+        self.epochs = Epochs(store, reconciler)
+        self.gates = GateAdmin(store, files, reconciler, self.epochs.scoreboard)
         self.relaying = Relaying(store, reconciler, self.keyring, root_seed)
         reconciler.maps.box_sbrp_key = encode_bytes(verify_key_of(derive_sbrp_seed(root_seed)))
 

@@ -39,4 +39,6 @@ async def report_status(services: Services, config: Path | None, problems: list[
         relay_port=settings.relay.port if relaying.udp else None,
         relay_sessions=len(relaying.udp.gate.sessions) if relaying.udp else 0,
         sbrp_connections=relaying.switchboard.connections,
+        devices_gated=sum(each.gated for each in reconciler.devices.values()),
+        devices_quarantined=sum(each.quarantined for each in reconciler.devices.values()),
     )

@@ -9,7 +9,7 @@ import trio
 from beamd._errors import RefusedError
 from beamd.coordinator._listener_admin import ListenerAdmin
 from beamd.coordinator._reconciler import Reconciler
-from beamd.identity._devices import BOX_NAME, Device
+from beamd.identity._devices import BOX_NAME, Device, refuse_if_quarantined
 from beamd.identity._keyring import SBRP, Keyring
 from beamd.identity._listeners import Listener
 from beamd.relay._sbrp_carrier import inner_link
@@ -56,6 +56,7 @@ class Switchboard:
             raise RefusedError(
                 "this device has no tunnel daemon; send an sbrp_key to /v1/device", "forbidden"
             )
+        refuse_if_quarantined(found[0])
         limit, scopes = self._reconciler.settings.sbrp.clients_per_daemon, (RESUME,) if resume else ()
         return self._issue(Grant(daemon_id, daemon_id, 0, scopes, limit, _registration_of(found[1])))
 
@@ -64,6 +65,8 @@ class Switchboard:
         name, _, label = daemon_id.partition(":")
         if not (owner := self._reconciler.device_named(name)):
             raise RefusedError("no device has that name; `beam status` lists the peers", "not_found")
+        refuse_if_quarantined(visitor)
+        refuse_if_quarantined(owner)
         if not (visitor and self.listeners.allows(visitor, owner, label)):
             raise RefusedError(
                 f"the policy does not let this device reach that on {name}; ask the admin", "forbidden"
@@ -76,6 +79,7 @@ class Switchboard:
         if daemon_id != BOX_DAEMON:
             self.reach(visitor, daemon_id)
         elif not (visitor and visitor.tunnel_key):
+            refuse_if_quarantined(visitor)
             raise RefusedError("this device has no tunnel; register one with a wireguard_key", "forbidden")
 
     async def client_token(self, wavry_id: str, daemon_id: str) -> str:
@@ -98,6 +102,11 @@ class Switchboard:
             return Code.DAEMON_NOT_FOUND if error.code == "not_found" else Code.FORBIDDEN
         return None if CREATE in grant.scopes else Code.FORBIDDEN
 
+    def _is_suspended(self, grant: Grant) -> bool:
+        """A quarantined device's daemon is hung up on. A refusal would be final, and it is to come back."""
+        owner = self._reconciler.device_named(grant.daemon_id.partition(":")[0])
+        return bool(owner and owner.quarantined)
+
     def check(self, token: str) -> Grant:
         keys = {key.kid: decode_bytes(key.x, "a key") for key in self.published_keys()}
         return check_token(token, keys, self.issuer, self._reconciler.settings.relay.region, time.time())
@@ -105,7 +114,7 @@ class Switchboard:
     def admit(self, grant: Grant) -> Port:
         """A token may be an hour old, so the policy is asked again."""
         self.router.grace_seconds = self._reconciler.settings.sbrp.grace_seconds
-        if code := self._objection(grant):
+        if (code := self._objection(grant)) or self._is_suspended(grant):
             self.router.close(
                 port := Port(grant), code, grant.session_id if code == Code.DAEMON_NOT_FOUND else 0
             )
@@ -130,7 +139,7 @@ class Switchboard:
             if self._objection(port.grant):
                 router.expire(port)
         for port in [each for each in router.daemons.values() if is_concerned(each.grant)]:
-            if code := self._objection(port.grant):
+            if (code := self._objection(port.grant)) or self._is_suspended(port.grant):
                 router.close(port, code)
 
     def stop(self) -> None:

@@ -7,11 +7,13 @@ from ipaddress import ip_address, ip_network
 from beamd._times import format_time
 from beamd.identity._devices import Contact, Device
 from beamd.native import _engine
-from beamd.wireguard._constants import NO_KEY, REJECT_AFTER_TIME
+from beamd.wireguard._constants import REJECT_AFTER_TIME
 from beamd.wireguard._interface import Interface
 from beamd.wireguard._loop import now
 from beamd.wireguard._path import Path
 from beamd.wireguard._peer import Peer
+
+_TIME_TO_SET_A_KEY = 0.3
 
 
 def _last_path(contact: Contact) -> Path | None:
@@ -38,7 +40,7 @@ class Tunnels:
             for listener in self.on_news:
                 listener(known[0])
 
-    def match(self, device: Device, key: bytes) -> None:
+    def match(self, device: Device, key: bytes, preshared_key: bytes) -> None:
         wireguard = self._wireguard
         peer = wireguard.peers.get(key) or wireguard.add_peer(key)
         if key not in self._known or self._known[key][:2] != (device.id, peer):
@@ -48,9 +50,20 @@ class Tunnels:
                 wireguard.set_path(peer, path)
                 wireguard.initiate(peer, now())
         wireguard.set_allowed_ips(peer, [*map(ip_network, device.addresses), *device.routes])
-        wireguard.set_preshared_key(peer, device.preshared_key or NO_KEY)
+        wireguard.renew_preshared_key(peer, preshared_key, now())
         wireguard.set_persistent_keepalive(peer, device.keepalive_seconds)
         self.interface.wake()
+
+    def renew_key(self, public_key: bytes, preshared_key: bytes) -> None:
+        if peer := self._wireguard.peers.get(public_key):
+            self._wireguard.renew_preshared_key(peer, preshared_key, now())
+            self.interface.wake()
+
+    def expect_key(self, device: Device) -> None:
+        """It has just fetched its key, and a stock client does not retry a handshake for that."""
+        if peer := self._wireguard.peers.get(device.tunnel_key or b""):
+            self._wireguard.retry_handshake(peer, now(), _TIME_TO_SET_A_KEY)
+            self.interface.wake()
 
     def remove(self, public_key: bytes) -> None:
         self._known.pop(public_key, None)

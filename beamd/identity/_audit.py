@@ -1,51 +1,70 @@
 """The audit log: who changed what. It never holds a secret."""
 
 import collections
+import enum
+from collections.abc import Sequence
 
 import trio
 from sqlite_utils import Database
 
 from beamd._errors import BeamError
+from beamd._text import printable
 from beamd._times import format_time
 from beamd.store._database import Store
 from beamd.wire._reports import AuditEntry
 
 ADMIN, BOX = "admin", "box"
 MAX_ENTRIES = 10_000
-"""Of changes; and as many again of routine events, which therefore push out no change."""
+"""Of each kind, so that no kind pushes out another."""
 _MAX_WAITING, _MAX_TEXT = 1024, 600
 
 
-def _plain(text: str) -> str:
-    return "".join(each if each.isprintable() else " " for each in text[:_MAX_TEXT])
+class Kind(enum.IntEnum):
+    """The table's `routine` column."""
+
+    CHANGE = 0
+    ROUTINE = 1
+    EPOCH = 2
+    """What every epoch brings."""
+    VERDICT = 3
+    """A gated device has come in or gone out, which it can bring about at will."""
 
 
-def _insert(db: Database, texts: tuple[str, ...], *, routine: bool, at: str | None = None) -> None:
-    [number] = db.execute(
-        "INSERT INTO audit_entry (action, actor, subject, details, at, routine, number)"
-        " VALUES (?1, ?2, ?3, ?4, coalesce(?5, strftime('%Y-%m-%dT%H:%M:%SZ')), ?6,"
-        " 1 + coalesce((SELECT max(number) FROM audit_entry WHERE routine = ?6), 0)) RETURNING number",
-        [*map(_plain, texts), at, routine],
+def record_all(db: Database, kind: Kind, entries: Sequence[Sequence[str]], at: str | None = None) -> None:
+    """Each entry is an action, an actor, a subject and details."""
+    if not entries:
+        return
+    [last] = db.execute(
+        "SELECT coalesce(max(number), 0) FROM audit_entry WHERE routine = ?", [kind]
     ).fetchone()
-    db.execute("DELETE FROM audit_entry WHERE routine = ? AND number <= ?", [routine, number - MAX_ENTRIES])
+    db.conn.executemany(
+        "INSERT INTO audit_entry (action, actor, subject, details, at, routine, number)"
+        " VALUES (?, ?, ?, ?, coalesce(?, strftime('%Y-%m-%dT%H:%M:%SZ')), ?, ?)",
+        [
+            (*(printable(text[:_MAX_TEXT]) for text in entry), at, kind, number)
+            for number, entry in enumerate(entries, last + 1)
+        ],
+    )
+    oldest = last + len(entries) - MAX_ENTRIES
+    db.execute("DELETE FROM audit_entry WHERE routine = ? AND number <= ?", [kind, oldest])
 
 
 def record(db: Database, action: str, actor: str, subject: str, details: str = "") -> None:
     """Call in the change's own transaction, so that neither exists without the other."""
-    _insert(db, (action, actor, subject, details), routine=False)
+    record_all(db, Kind.CHANGE, [(action, actor, subject, details)])
 
 
 def record_routine(db: Database, action: str, actor: str, subject: str, details: str = "") -> None:
     """For a change that someone other than the admin can repeat at will."""
-    _insert(db, (action, actor, subject, details), routine=True)
+    record_all(db, Kind.ROUTINE, [(action, actor, subject, details)])
 
 
-def read_audit(db: Database, limit: int, action: str | None) -> list[AuditEntry]:
-    """The newest entries, oldest first."""
+def read_audit(db: Database, limit: int, action: str | None, *, everything: bool = False) -> list[AuditEntry]:
+    """The newest entries, oldest first. What every epoch brings is left out unless it is asked for."""
     rows = db.execute(
         "SELECT at, action, actor, subject, details FROM audit_entry"
-        " WHERE ?1 IS NULL OR action = ?1 ORDER BY id DESC LIMIT ?2",
-        [action, limit],
+        " WHERE action = ?1 OR ?1 IS NULL AND (?3 OR routine != ?4) ORDER BY id DESC LIMIT ?2",
+        [action, limit, everything, Kind.EPOCH],
     )
     return [AuditEntry(*row) for row in rows][::-1]
 
@@ -78,7 +97,7 @@ class Sightings:
 
         def insert(db: Database) -> None:
             for at, texts in batch:
-                _insert(db, texts, routine=True, at=at)
+                record_all(db, Kind.ROUTINE, [texts], at)
 
         try:
             if batch:

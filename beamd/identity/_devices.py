@@ -49,6 +49,10 @@ class Device(msgspec.Struct, frozen=True, kw_only=True):
     sbrp_key: str | None = None
     """Set for a machine that finds its own paths to others like it."""
     banned: bool = False
+    gated: bool = False
+    attester: str | None = None
+    quarantined: bool = False
+    """By the epoch in force. The reconciler sets it, and the database knows nothing of it."""
     invite_id: str | None = None
     id: int = 0
     created_at: str = ""
@@ -58,12 +62,32 @@ class Device(msgspec.Struct, frozen=True, kw_only=True):
         return [self.address, self.address6] if self.address6 else [self.address]
 
     @property
+    def is_cut_off(self) -> bool:
+        return self.banned or self.quarantined
+
+    @property
+    def signer(self) -> str | None:
+        """The key whose benchmarks count for it."""
+        return self.attester or self.wavry_id
+
+    @property
     def tunnel_key(self) -> bytes | None:
         """Its WireGuard key, while it may have the network."""
-        return None if self.banned else self.public_key
+        return None if self.is_cut_off else self.public_key
 
     def __repr__(self) -> str:
         return f"<device {self.name}>"
+
+
+def refuse_if_quarantined(device: Device | None) -> None:
+    """`retry_after` tells a client that this may pass."""
+    if device and device.quarantined:
+        raise RefusedError(
+            f"{device.name} is quarantined until it passes its checks; `beam status` there says why",
+            "forbidden",
+            quarantined=True,
+            retry_after=2,
+        )
 
 
 def normalise_groups(typed_names: Iterable[str]) -> tuple[str, ...]:
@@ -106,8 +130,8 @@ def insert_device(db: Database, files: Secrets, device: Device) -> int:
         raise RefusedError(f"the box has its limit of {MAX_DEVICES} devices; remove one first")
     [device_id] = db.execute(
         "INSERT INTO device (name, member_id, public_key, address, address6, full_tunnel,"
-        " sealed_preshared_key, keepalive_seconds, invite_id)"
-        " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING id",
+        " sealed_preshared_key, keepalive_seconds, invite_id, gated, attester)"
+        " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING id",
         [
             name,
             find_or_add_member(db, device.member),
@@ -118,6 +142,8 @@ def insert_device(db: Database, files: Secrets, device: Device) -> int:
             device.preshared_key and key and files.seal(device.preshared_key, key),
             device.keepalive_seconds,
             device.invite_id,
+            device.gated,
+            device.attester,
         ],
     ).fetchone()
     set_groups(db, device_id, device.groups)
@@ -142,8 +168,12 @@ def find_device(db: Database, typed_name: str) -> int:
     return int(row[0])
 
 
-def delete_device(db: Database, device_id: int) -> None:
+def revoke_invites_of(db: Database, device_id: int) -> None:
     db.execute("UPDATE invite SET revoked = 1 WHERE maker_id = ?", [device_id])
+
+
+def delete_device(db: Database, device_id: int) -> None:
+    revoke_invites_of(db, device_id)
     db.table("device").delete(device_id)
 
 
@@ -174,6 +204,8 @@ def _from_row(row: dict[str, Any], files: Secrets) -> Device:
         wavry_id=row["wavry_id"],
         sbrp_key=row["sbrp_key"],
         banned=bool(row["banned"]),
+        gated=bool(row["gated"]),
+        attester=row["attester"],
         invite_id=row["invite_id"],
         created_at=row["created_at"],
     )

@@ -19,6 +19,7 @@ class Identity(NamedTuple):
     member_id: int | None
     role: str | None = None
     """A satellite's."""
+    gated: bool = False
 
     @property
     def label(self) -> str:
@@ -29,13 +30,21 @@ class Identity(NamedTuple):
 def read_identity(db: Database, wavry_id: str) -> Identity | None:
     """Raises if it is banned, whether or not it is registered."""
     row = db.execute(
-        "SELECT token_tag, device_id, device.name, member_id, role, public_key, member.name FROM identity"
-        " LEFT JOIN device ON device.id = device_id LEFT JOIN member ON member.id = member_id"
+        "SELECT token_tag, device_id, device.name, member_id, role, gated, public_key, member.name"
+        " FROM identity LEFT JOIN device ON device.id = device_id LEFT JOIN member ON member.id = member_id"
         " LEFT JOIN satellite USING (wavry_id) WHERE wavry_id = ?",
         [wavry_id],
     ).fetchone()
-    refuse_if_banned(db, wavry_id, *(row[5:] if row else (None, None)))
-    return Identity(wavry_id, *row[:5]) if row else None
+    refuse_if_banned(db, wavry_id, *(row[6:] if row else (None, None)))
+    return Identity(wavry_id, *row[:5])._replace(gated=bool(row[5])) if row else None
+
+
+def refuse_if_gated(identity: Identity) -> None:
+    """It could otherwise let itself in again, under another name and with no checks."""
+    if identity.gated:
+        raise RefusedError(
+            "a gated device may not do this; use another of your devices, or ask the admin", "forbidden"
+        )
 
 
 def require_identity(db: Database, wavry_id: str) -> Identity:

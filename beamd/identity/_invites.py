@@ -38,6 +38,8 @@ class Terms(NamedTuple):
     groups: tuple[str, ...] = ()
     role: str | None = None
     """None if it admits devices."""
+    gated: bool = False
+    attester: str | None = None
 
 
 def _digest(code: bytes) -> str:
@@ -73,6 +75,8 @@ def read_invites(
             row["expires_at"],
             row["maker"],
             row["role"],
+            bool(row["gated"]),
+            row["attester"],
         )
         for row in db.query(f"SELECT * FROM invites WHERE {where}", {"only": only, "by": by})  # noqa: S608 - fixed text
     ]
@@ -156,16 +160,17 @@ def issue_invite(
     invite = Invite.signed(key.secret, os.urandom(CODE_SIZE), format_time(now), format_time(now + lifetime))
     db.execute(
         "INSERT INTO invite (id, code_digest, sealed_text, key_id, inviter_id, member_id, maker_id,"
-        " device_name, group_names, uses, created_at, expires_at, role)"
-        " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        " device_name, group_names, uses, created_at, expires_at, role, gated, attester)"
+        " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [
             *(invite_id, _digest(invite.code), files.seal(invite.text.encode(), invite_id.encode()), key.id),
             *(terms.inviter_id, terms.member_id, terms.maker_id, terms.device_name, " ".join(terms.groups)),
-            *(uses, invite.issued_at, invite.expires_at, terms.role),
+            *(uses, invite.issued_at, invite.expires_at, terms.role, terms.gated, terms.attester),
         ],
     )
     report = find_invite(db, invite_id, now)
     details = f"{uses} use(s) for {terms.role or report.member or 'new members'}, until {report.expires_at}"
+    details += ", gated" * terms.gated
     (record_routine if terms.maker_id else record)(db, "invite_created", actor, invite_id, details)
     return invite, report
 
@@ -224,6 +229,7 @@ def check_invite(
         )
     groups = tuple(row["group_names"].split())
     terms = Terms(row["inviter_id"], row["member_id"], row["maker_id"], row["device_name"], groups, role)
+    terms = terms._replace(gated=bool(row["gated"]), attester=row["attester"])
     _refuse_banned(db, terms)
     if terms.maker_id and not db.table("member").get(terms.inviter_id)["allowance"]:
         raise refusal("is beyond its maker's allowance", "suspended")

@@ -235,6 +235,64 @@ _SCRIPTS = (
     FROM listener JOIN device ON device.id = device_id
     ORDER BY 1;
     """,
+    # 3
+    """
+    ALTER TABLE device ADD COLUMN gated INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE device ADD COLUMN attester TEXT;  -- the only key that may sign for it; NULL for its own
+    ALTER TABLE invite ADD COLUMN gated INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE invite ADD COLUMN attester TEXT;
+
+    CREATE TABLE epoch (
+        id INTEGER PRIMARY KEY CHECK (id = 1),
+        highest_id INTEGER NOT NULL  -- no epoch has had a higher number
+    ) STRICT;
+    INSERT INTO epoch VALUES (1, 0);
+
+    CREATE TABLE benchmark (
+        device_id INTEGER PRIMARY KEY REFERENCES device ON DELETE CASCADE,
+        signer TEXT NOT NULL,
+        timestamp TEXT NOT NULL,  -- as it was signed
+        signed_at REAL NOT NULL,  -- the same, in Unix seconds
+        received_at REAL NOT NULL,
+        overall REAL NOT NULL,
+        suite_version TEXT NOT NULL,
+        scores TEXT NOT NULL,     -- JSON, as it was signed
+        notes TEXT,
+        signature TEXT NOT NULL
+    ) STRICT;
+
+    CREATE TABLE verdict (
+        device_id INTEGER PRIMARY KEY REFERENCES device ON DELETE CASCADE,
+        membership TEXT NOT NULL,
+        cause TEXT NOT NULL,
+        reason TEXT NOT NULL,
+        since TEXT NOT NULL
+    ) STRICT;
+
+    CREATE VIEW gated_devices AS
+    SELECT name, coalesce(membership, 'UNKNOWN') AS membership, reason, since, attester, overall, scores,
+        timestamp, strftime('%Y-%m-%dT%H:%M:%SZ', received_at, 'unixepoch') AS received_at,
+        suite_version, notes
+    FROM device
+    LEFT JOIN verdict ON verdict.device_id = device.id
+    LEFT JOIN benchmark ON benchmark.device_id = device.id
+    WHERE gated ORDER BY name;
+
+    DROP VIEW invites;
+    CREATE VIEW invites AS
+    SELECT invite.id, inviter.name AS inviter, member.name AS member, device_name AS name,
+        nullif(group_names, '') AS group_names, uses, used, revoked, invite.created_at, expires_at,
+        (SELECT name FROM device WHERE id = maker_id) AS maker, coalesce(role, 'device') AS role,
+        gated, attester
+    FROM invite
+    JOIN member AS inviter ON inviter.id = invite.inviter_id
+    LEFT JOIN member ON member.id = member_id
+    ORDER BY invite.rowid;
+
+    DROP VIEW audit_entries;
+    CREATE VIEW audit_entries AS
+    SELECT id, at, action, actor, subject, details, routine > 0 AS routine FROM audit_entry ORDER BY id;
+    """,
 )
 
 VERSION = len(_SCRIPTS)

@@ -7,7 +7,7 @@ from werkzeug.exceptions import HTTPException
 from beamd._errors import BeamError
 from beamd.coordinator._services import Services
 from beamd.identity._limits import Budget
-from beamd.web import _admin, _auth, _leases, _network, _openapi, _operations, _relays, _sbrp
+from beamd.web import _admin, _auth, _epochs, _leases, _network, _openapi, _operations, _relays, _sbrp
 from beamd.web._api import Api
 from beamd.web._bodies import BODY_SECONDS, MAX_BODY, failure
 from beamd.web._guard import Caller
@@ -16,7 +16,7 @@ from beamd.web._guard import Caller
 def create_app(services: Services) -> QuartTrio:
     app, api = QuartTrio("beamd.web", static_folder=None), Api(services)
     app.config.update(MAX_CONTENT_LENGTH=MAX_BODY, BODY_TIMEOUT=BODY_SECONDS, RESPONSE_TIMEOUT=30)
-    for module in (_operations, _auth, _network, _leases, _relays, _sbrp, _admin, _openapi):
+    for module in (_operations, _auth, _network, _leases, _relays, _sbrp, _epochs, _admin, _openapi):
         module.declare(api)
     app.register_blueprint(api.blueprint)
 

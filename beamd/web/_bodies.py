@@ -1,7 +1,6 @@
 """JSON in and out: bounded, typed requests, and Wavry's envelope around answers and errors."""
 
 import logging
-import re
 import uuid
 from typing import TypeVar
 
@@ -10,6 +9,8 @@ from quart import Response
 from werkzeug.exceptions import HTTPException
 
 from beamd._errors import BeamError, RefusedError
+from beamd.wire._epochs import Detail, is_epoch_path
+from beamd.wire._json import decode_json
 from beamd.wire._sbrp_api import CallFailure, CallProblem, Cause
 from beamd.wire._wavry import STATUSES, Failure, Meta, Problem, Success
 
@@ -17,9 +18,7 @@ _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 
 MAX_BODY = 64 << 10
-MAX_DEPTH = 16
 BODY_SECONDS = 10
-_STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]|\\.)*+"?|([\[{])|([\]}])', re.S)
 _HTTP_PROBLEMS = {
     404: ("not_found", "there is no such route; /openapi.json lists them"),
     405: ("invalid_request", "this route does not take that method; see the Allow header"),
@@ -42,32 +41,15 @@ _CALL_CODES = {
 
 
 def is_enveloped(path: str) -> bool:
-    return path.startswith("/v1/")
+    return path.startswith("/v1/") and not is_epoch_path(path)
 
 
 def is_procedure(path: str) -> bool:
     return path.startswith("/api/trpc/")
 
 
-def _is_too_deep(body: bytes) -> bool:
-    depth = 0
-    for found in _STRING_OR_BRACKET.finditer(body) if body.count(b"[") + body.count(b"{") > MAX_DEPTH else ():
-        if (depth := depth + bool(found[1]) - bool(found[2])) > MAX_DEPTH:
-            return True
-        if depth <= 0:  # the value has ended, and the parser refuses anything after it
-            break
-    return False
-
-
 def decode_body(body: bytes, kind: type[_T]) -> _T:
-    if _is_too_deep(body):
-        raise RefusedError(f"the body nests more than {MAX_DEPTH} deep; send less")
-    try:
-        return msgspec.json.decode(body, type=kind)
-    except msgspec.ValidationError as error:
-        raise RefusedError(f"the body does not fit: {str(error)[:200]}; see /openapi.json") from None
-    except (msgspec.DecodeError, UnicodeError):
-        raise RefusedError("the body is not JSON in UTF-8; see /openapi.json") from None
+    return decode_json(body, kind, "the body", "see /openapi.json")
 
 
 def json_response(value: object, status: int = 200) -> Response:
@@ -79,6 +61,8 @@ def success(data: object, status: int) -> Response:
 
 
 def _failure_body(path: str, status: int, problem: Problem) -> object:
+    if is_epoch_path(path):
+        return Detail(problem.message, problem.code, problem.details.get("retry_after", msgspec.UNSET))
     if is_procedure(path):
         code = _CALL_CODES.get(status, "INTERNAL_SERVER_ERROR")
         return CallFailure(

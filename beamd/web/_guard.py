@@ -9,7 +9,7 @@ from quart.wrappers.base import BaseRequestWebsocket
 
 from beamd._errors import RefusedError
 from beamd.coordinator._services import Services
-from beamd.identity._identities import Identity
+from beamd.identity._identities import Identity, refuse_if_gated
 from beamd.identity._limits import Budget, client_address
 from beamd.identity._satellites import RELAY
 from beamd.identity._sessions import Session
@@ -21,7 +21,10 @@ from beamd.wire._sbrp_api import TUNNEL, daemon_id_of
 class Credential(enum.Enum):
     NONE = "None"
     SESSION = "Any session token"
+    SIGNATURE = "The body's own signature"
+    SESSION_OR_ADMIN = "Any session token, or the admin key"
     DEVICE = "A device's session token"
+    UNGATED = "The session token of a device that is not gated"
     RELAY = "A relay's session token"
     DAEMON = "An SBRP daemon's API key, or a device's session token"
     RELAY_TOKEN = "An SBRP relay token, as a bearer token or in `?token=`"  # noqa: S105 - a description
@@ -41,7 +44,7 @@ class Caller:
             request.headers.getlist("X-Forwarded-For"),
             settings.server.trusted_proxies,
         )
-        self._services, self._exempt = services, is_within(self.address, settings.limits.exempt)
+        self._services, self.is_exempt = services, is_within(self.address, settings.limits.exempt)
         self._session: Session | None = None
         self._query = request.args
         self.answer_headers: dict[str, str] = {}
@@ -63,8 +66,14 @@ class Caller:
         assert self.identity.device_id
         return self.identity.device_id
 
+    @property
+    def is_outsider(self) -> bool:
+        """Whether it has a session, and is neither a device nor the admin."""
+        identity = self._session and self._session.identity
+        return bool(identity and not identity.device_id)
+
     def spend(self, budget: Budget, spender: Hashable) -> None:
-        if not self._exempt:
+        if not self.is_exempt:
             self._services.limits.spend(budget, spender, trio.current_time())
 
     def spend_change(self) -> None:
@@ -75,6 +84,10 @@ class Caller:
     def _bearer(self) -> str:
         scheme, _, token = self._headers.get("Authorization", "").partition(" ")
         return token.strip() if scheme.lower() == "bearer" else ""
+
+    @property
+    def _offers_session(self) -> bool:
+        return self._bearer.startswith("v4.local.") and "X-Admin-Key" not in self._headers
 
     async def _admit_session(self) -> None:
         if not self._bearer:
@@ -88,7 +101,7 @@ class Caller:
         services, offered = self._services, self._headers.get("X-Admin-Key", self._bearer)
         if or_metrics_token and services.credentials.is_metrics_token(self._bearer):
             return
-        if not self._exempt:  # first, or a locked-out guesser would still learn of a right guess
+        if not self.is_exempt:  # first, or a locked-out guesser would still learn of a right guess
             services.limits.check(Budget.WRONG_KEYS, self.address, trio.current_time())
         if services.credentials.is_admin_key(offered):
             return
@@ -104,12 +117,17 @@ class Caller:
         match credential:
             case Credential.SESSION:
                 await self._admit_session()
+            case Credential.SESSION_OR_ADMIN if self._offers_session:
+                await self._admit_session()
             case Credential.DEVICE:
                 await self._admit_session()
                 if not (self.session.identity and self.session.identity.device_id):
                     raise RefusedError(
                         "only a member's device may do this; register with an invite", "forbidden"
                     )
+            case Credential.UNGATED:
+                await self.admit(Credential.DEVICE)
+                refuse_if_gated(self.identity)
             case Credential.RELAY:
                 await self._admit_session()
                 if RELAY not in self.session.claims.scope:
@@ -123,15 +141,13 @@ class Caller:
             case Credential.RELAY_TOKEN:
                 token = self._query.get("token") or self._bearer or self._headers.get("Authorization", "")
                 self.grant = self._services.relaying.switchboard.check(token.strip())
-            case Credential.ADMIN if (
-                self._bearer.startswith("v4.local.") and "X-Admin-Key" not in self._headers
-            ):
+            case Credential.ADMIN if self._offers_session:
                 await self._admit_session()
                 if "admin" not in self.session.claims.scope:
                     raise RefusedError("this needs admin scope; get it from /v1/admin/login", "forbidden")
-            case Credential.ADMIN | Credential.ADMIN_KEY:
+            case Credential.ADMIN | Credential.ADMIN_KEY | Credential.SESSION_OR_ADMIN:
                 self._admit_key()
             case Credential.METRICS:
                 self._admit_key(or_metrics_token=True)
-            case Credential.NONE:
+            case Credential.NONE | Credential.SIGNATURE:
                 pass

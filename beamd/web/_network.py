@@ -10,7 +10,7 @@ from beamd.coordinator._maps import EncodedUpdate
 from beamd.identity._devices import Device
 from beamd.web._api import SOCKET, Api
 from beamd.web._guard import Caller, Credential
-from beamd.web._sockets import kept_socket, refuse_further
+from beamd.web._sockets import kept_socket
 from beamd.wire._network import (
     EVENTS_PATH,
     NETWORK_PATH,
@@ -24,25 +24,33 @@ from beamd.wire._network import (
 )
 from beamd.wire._wavry import Done
 
+_POLICY_VIOLATION = 1008
+
 
 async def _converse(feeds: Feeds, feed: Feed) -> None:
     async with kept_socket(scope := trio.CancelScope()) as nursery:
         nursery.start_soon(feeds.push, feed, websocket.send)
         await feed.wait_until_ended()
         scope.cancel()
-    await refuse_further(feed.reason or "invalid_request")  # the socket carries nothing towards the box
+    # With no reason, it sent something, and the socket carries nothing towards the box.
+    await websocket.close(_POLICY_VIOLATION, feed.reason or "invalid_request")
 
 
 def declare(api: Api) -> None:
     services, reconciler, relaying = api.services, api.services.reconciler, api.services.relaying
 
     async def device_of(caller: Caller) -> Device:
-        device_id = caller.identity.device_id or 0
-        if not reconciler.has_tunnel(device_id):
+        """One that is quarantined still has its place, and hears of its return."""
+
+        def find() -> Device | None:
+            device = reconciler.devices.get(caller.device_id)
+            return device if device and device.public_key and not device.banned else None
+
+        if not find():
             await reconciler.settle()  # it may have joined, or been unbanned, a moment ago
-        if not reconciler.has_tunnel(device_id):
+        if not (device := find()):
             raise RefusedError("this device has no tunnel; register one with a wireguard_key", "forbidden")
-        return reconciler.devices[device_id]
+        return device
 
     @api.route("GET", NETWORK_PATH, Credential.DEVICE, answer=Update)
     async def network(caller: Caller) -> EncodedUpdate:
@@ -76,18 +84,18 @@ def declare(api: Api) -> None:
         await services.devices.leave(caller.identity)
         return Done()
 
-    @api.route("POST", "/v1/invites", Credential.DEVICE, 201)
+    @api.route("POST", "/v1/invites", Credential.UNGATED, 201)
     async def create_invite(caller: Caller, body: MemberInvite) -> IssuedInvite:
         """Make an invite from the member's allowance."""
         caller.spend_change()
         return msgspec.structs.replace(await services.invites.create_for(caller.identity, body), warnings=[])
 
-    @api.route("GET", "/v1/invites", Credential.DEVICE)
+    @api.route("GET", "/v1/invites", Credential.UNGATED)
     async def list_invites(caller: Caller) -> MemberInvites:
         """The member's allowance, and the invites that their devices made."""
         return await services.invites.list_for(caller.identity.member_id or 0)
 
-    @api.route("DELETE", "/v1/invites/{invite_id}", Credential.DEVICE)
+    @api.route("DELETE", "/v1/invites/{invite_id}", Credential.UNGATED)
     async def revoke_invite(caller: Caller, invite_id: str) -> InviteReport:
         """Revoke one of those. Its unspent uses return to the allowance."""
         caller.spend_change()

@@ -11,6 +11,7 @@ from beamd import __version__
 from beamd.web._api import SOCKET, Api, Route
 from beamd.web._bodies import is_enveloped, is_procedure, json_response
 from beamd.web._guard import Caller, Credential
+from beamd.wire._epochs import Detail, is_epoch_path
 from beamd.wire._sbrp_api import CallFailure
 from beamd.wire._wavry import STATUSES, Failure, Meta
 
@@ -24,7 +25,10 @@ _SCHEMES = {
 _SECURITY = {
     Credential.NONE: [],
     Credential.SESSION: ["session"],
+    Credential.SIGNATURE: [],
+    Credential.SESSION_OR_ADMIN: ["session", "admin_key"],
     Credential.DEVICE: ["session"],
+    Credential.UNGATED: ["session"],
     Credential.RELAY: ["session"],
     Credential.DAEMON: ["daemon_key", "session"],
     Credential.RELAY_TOKEN: ["sbrp_token"],
@@ -36,6 +40,12 @@ _SECURITY = {
 
 class PlainFailure(msgspec.Struct):
     error: str
+
+
+def _failure_at(path: str) -> type:
+    if is_epoch_path(path):
+        return Detail
+    return Failure if is_enveloped(path) else CallFailure if is_procedure(path) else PlainFailure
 
 
 def _json(schema: object) -> dict[str, object]:
@@ -67,11 +77,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
             str(route.status): {"description": "Success.", **content},
             "default": {
                 "description": "A refusal.",
-                **_json(
-                    schemas[
-                        Failure if enveloped else CallFailure if is_procedure(route.path) else PlainFailure
-                    ]
-                ),
+                **_json(schemas[_failure_at(route.path)]),
             },
         },
     }
@@ -79,7 +85,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
 
 def _describe(routes: list[Route]) -> dict[str, object]:
     used = (kind for route in routes for kind in (route.body, route.answer) if kind)
-    kinds = list(dict.fromkeys((Meta, Failure, CallFailure, PlainFailure, *used)))
+    kinds = list(dict.fromkeys((Meta, Failure, CallFailure, Detail, PlainFailure, *used)))
     references, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
     components["Problem"]["properties"]["code"]["enum"] = list(STATUSES)
     paths: dict[str, dict[str, object]] = {}

@@ -1,5 +1,6 @@
 """/healthz, /readyz and /metrics."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import msgspec
@@ -11,11 +12,13 @@ from prometheus_client.registry import Collector
 from quart import Response
 
 from beamd import __version__
+from beamd.coordinator._epochs import Epochs
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._relaying import Relaying
 from beamd.web._api import Api
 from beamd.web._bodies import json_response
 from beamd.web._guard import Caller, Credential
+from beamd.wire._epochs import ALLOWED, DENIED, UNKNOWN
 
 # Of the engine's and the protocol's counters, all the others count dropped packets.
 _TOTALS = {
@@ -100,6 +103,25 @@ class _RelayCollector(Collector):
         yield dropped
 
 
+class _EpochCollector(Collector):
+    def __init__(self, epochs: Epochs, reconciler: Reconciler) -> None:
+        self._epochs, self._reconciler = epochs, reconciler
+
+    def collect(self) -> Iterator[Metric]:
+        epoch, devices = self._reconciler.epoch, self._reconciler.devices.values()
+        yield GaugeMetricFamily("beamd_epoch_id", "The epoch's number.", epoch.id)
+        yield GaugeMetricFamily(
+            "beamd_epoch_rotation_seconds",
+            "How long it took to come into force.",
+            self._epochs.rotation_seconds,
+        )
+        gated = GaugeMetricFamily("beamd_gated_devices", "Gated devices, by verdict.", labels=["membership"])
+        counts = Counter(epoch.verdict(each).membership for each in devices if each.gated)
+        for membership in (ALLOWED, DENIED, UNKNOWN):
+            gated.add_metric([membership], counts[membership])
+        yield gated
+
+
 class Health(msgspec.Struct):
     status: str
 
@@ -109,6 +131,7 @@ def declare(api: Api) -> None:
     ProcessCollector(registry=registry)
     registry.register(_BoxCollector(reconciler))
     registry.register(_RelayCollector(api.services.relaying))
+    registry.register(_EpochCollector(api.services.epochs, reconciler))
 
     @api.route("GET", "/healthz", Credential.NONE)
     async def healthz(caller: Caller) -> Health:

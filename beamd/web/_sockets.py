@@ -19,7 +19,6 @@ from beamd.host._streams import Connection, send_in_bulk
 _FAREWELL_SECONDS = 0.5
 _PING_SECONDS = 20
 _INBOX_ROOM = 256 << 10
-_POLICY_VIOLATION = 1008
 _SINCE_LAST_DATA = struct.Struct("52xI")  # tcpi_last_data_recv in struct tcp_info, in milliseconds
 
 
@@ -45,10 +44,6 @@ async def kept_socket(scope: trio.CancelScope) -> AsyncIterator[trio.Nursery]:
                 yield nursery
     finally:
         connection.end_within(_FAREWELL_SECONDS)
-
-
-async def refuse_further(reason: str) -> None:
-    await websocket.close(_POLICY_VIOLATION, reason)
 
 
 class FrameSocket:

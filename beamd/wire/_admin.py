@@ -60,6 +60,8 @@ class CreateInvite(_Request):
     uses: int
     seconds: int
     role: str | None = None
+    gated: bool = False
+    attester: str | None = None
 
 
 class ListInvites(_Request):
@@ -166,6 +168,33 @@ class CheckPolicy(_Request):
 class ReadAudit(_Request):
     limit: int
     action: str | None
+    everything: bool = False
+
+
+class ListGated(_Request):
+    threshold: float | None = None
+
+
+class ShowGated(_Request):
+    name: str
+
+
+class RotateEpoch(_Request):
+    pass
+
+
+class Gate(_Request):
+    name: str
+    attester: str | None
+
+
+class Ungate(_Request):
+    name: str
+
+
+class SetAttester(_Request):
+    name: str
+    attester: str | None
 
 
 Request: TypeAlias = (
@@ -201,4 +230,10 @@ Request: TypeAlias = (
     | ShowPolicy
     | CheckPolicy
     | ReadAudit
+    | ListGated
+    | ShowGated
+    | RotateEpoch
+    | Gate
+    | Ungate
+    | SetAttester
 )

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import msgspec
 
+from beamd.wire._epochs import EpochNews
 from beamd.wire._leases import Offer
 from beamd.wire._permits import Ports
 
@@ -32,7 +33,8 @@ class Place(msgspec.Struct, omit_defaults=True):
 
     `networks` are reached through the tunnel as well. `routes` are its own approved subnets.
     `internet` is whether any rule lets it reach the internet. `box_sbrp_key` is there once the box has the
-    device's own, and then its peers expect it to find its own paths.
+    device's own, and then its peers expect it to find its own paths. One that is `gated` has no
+    tunnel without the epoch's key, and no peers while it is quarantined.
     """
 
     name: Label
@@ -47,15 +49,17 @@ class Place(msgspec.Struct, omit_defaults=True):
     inbound: list[Inbound]
     internet: bool
     box_sbrp_key: str | None = None
+    gated: bool = False
 
 
-class Machine(msgspec.Struct):
+class Machine(msgspec.Struct, omit_defaults=True):
     """What it takes to talk to a peer end to end. `routes` are the subnets behind it."""
 
     wavry_id: str
     wireguard_key: str
     sbrp_key: str
     routes: list[str]
+    gated: bool = False
 
 
 class Peer(msgspec.Struct, omit_defaults=True):
@@ -71,7 +75,7 @@ class Peer(msgspec.Struct, omit_defaults=True):
 class Update(msgspec.Struct, omit_defaults=True):
     """One with a `place` replaces all that came before. While `more` is set, wait before acting.
 
-    `offers` and `call` come in messages of their own. `call` asks the device to join the SBRP relay.
+    `offers`, `call` and `epoch` come in messages of their own. `call` asks it to join the SBRP relay.
     """
 
     place: Place | None = None
@@ -80,6 +84,11 @@ class Update(msgspec.Struct, omit_defaults=True):
     more: bool = False
     offers: list[Offer] = []
     call: bool = False
+    epoch: EpochNews | None = None
+
+    @property
+    def is_notice(self) -> bool:
+        return bool(self.offers or self.call or self.epoch)
 
 
 class Wishes(msgspec.Struct, frozen=True):
@@ -121,6 +130,8 @@ class InviteReport(msgspec.Struct):
     expires_at: str
     maker: str | None
     role: str = "device"
+    gated: bool = False
+    attester: str | None = None
 
 
 class IssuedInvite(msgspec.Struct):

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from beamd.wire._benchmarks import Benchmark
 from beamd.wire._wavry import Ban
 
 
@@ -22,6 +23,8 @@ class DeviceReport(msgspec.Struct):
     received_bytes: int
     sent_bytes: int
     created_at: str
+    gated: bool = False
+    quarantined: bool = False
 
 
 class ClientSettings(msgspec.Struct):
@@ -62,6 +65,8 @@ class StatusReport(msgspec.Struct):
     sbrp_connections: int = 0
     attached_to: str | None = None
     """Set on a machine that is only a relay. Its `public_key` is then its relay id."""
+    devices_gated: int = 0
+    devices_quarantined: int = 0
 
 
 class ImportedDevice(msgspec.Struct):
@@ -122,6 +127,27 @@ class PolicyReport(msgspec.Struct):
     rules: int
     verdict: Verdict | None
     warnings: list[str]
+
+
+class GatedReport(msgspec.Struct, omit_defaults=True):
+    name: str
+    membership: str
+    reason: str
+    since: str | None
+    has_network: bool
+    overall: float | None
+    timestamp: str | None
+    attester: str | None
+    benchmark: Benchmark | None = None
+
+
+class EpochReport(msgspec.Struct):
+    epoch_id: int
+    expiry_utc: str
+    mode: str
+    threshold: float
+    max_benchmark_age: int
+    devices: list[GatedReport]
 
 
 class AuditEntry(msgspec.Struct):

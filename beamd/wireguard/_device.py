@@ -1,5 +1,6 @@
 """A WireGuard device's configuration: its key, its peers and their allowed IPs. Never waits."""
 
+import hmac
 import time
 from collections.abc import Callable, Iterable
 
@@ -8,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from beamd._errors import BeamError
 from beamd.native import _engine
 from beamd.wire._addresses import Network
+from beamd.wireguard._constants import REKEY_TIMEOUT
 from beamd.wireguard._cookies import Stamper
 from beamd.wireguard._handshake import KeyPair
 from beamd.wireguard._path import Path
@@ -15,6 +17,7 @@ from beamd.wireguard._peer import Peer, Steering
 from beamd.wireguard._protocol import Protocol
 
 MAX_ALLOWED_IPS = 1 << 20
+_RETRY_DELAY = 0.05  # a peer ignores an initiation within 20 ms of the last
 
 
 class Device:
@@ -54,6 +57,10 @@ class Device:
             elif peer.last_handshake:  # it may still be sending under a key that we erased
                 self.initiate(peer, now)
             self._reconfigured(peer)
+
+    def has(self, peer: Peer) -> bool:
+        """`wg set` can remove a peer under its user, and its number may then be another's."""
+        return self.peers.get(peer.public_key) is peer
 
     def add_peer(self, public_key: bytes) -> Peer:
         if len(self.peers) == _engine.MAX_PEERS:
@@ -99,6 +106,22 @@ class Device:
     def set_preshared_key(self, peer: Peer, preshared_key: bytes) -> None:
         """It matters from the next handshake on."""
         peer.preshared_key = preshared_key
+
+    def renew_preshared_key(self, peer: Peer, preshared_key: bytes, now: float) -> None:
+        """For a key that both ends change at about the same time. A handshake that fell between the two
+        changes is made again by whichever end changes last, and not 5 s later."""
+        if not hmac.compare_digest(preshared_key, peer.preshared_key):
+            self.set_preshared_key(peer, preshared_key)
+            self.retry_handshake(peer, now, _RETRY_DELAY)
+
+    def retry_handshake(self, peer: Peer, now: float, delay: float) -> None:
+        """Only if one is unfinished, in either role."""
+        is_unconfirmed = peer.answered and now - peer.initiation_received_at < REKEY_TIMEOUT + 1
+        if is_unconfirmed:
+            peer.timers.handshake_wanted(now)
+        if is_unconfirmed or peer.initiation:
+            peer.timers.retry_at(now + delay)
+            self.protocol.check_soon(peer)
 
     def set_persistent_keepalive(self, peer: Peer, seconds: int) -> None:
         if seconds != peer.timers.persistent_keepalive:

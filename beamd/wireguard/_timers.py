@@ -89,6 +89,11 @@ class Timers:
         if self._initiate_at != NEVER:
             self._initiate_at = -NEVER
 
+    def retry_at(self, moment: float) -> None:
+        """An attempt that is under way goes on sooner, and is given up no later."""
+        if self._initiate_at != NEVER:
+            self._initiate_at = self._may_initiate_at = min(self._initiate_at, moment)
+
     def deadlines(self, traffic: Traffic, *, link_up: bool) -> dict[Due, float]:
         keepalive_at = traffic.owed_since + KEEPALIVE_TIMEOUT
         if self.persistent_keepalive and link_up:
