@@ -11,7 +11,7 @@ RUN_PACKAGES := ca-certificates gcc libc6-dev libssl-dev nftables python3-dev py
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping mount procps util-linux wireguard-go wireguard-tools
 DEB_PACKAGES := $(RUN_PACKAGES) build-essential debhelper dh-python
 TEST_PACKAGES := $(BENCH_PACKAGES) $(DEB_PACKAGES) bsdutils curl debootstrap faketime git iptables \
-	lintian openssl sqlite3 systemd-container zbar-tools
+	jq lintian openssl sqlite3 systemd-container zbar-tools
 
 # Installs those of the packages $(1) that are missing.
 apt = @missing=$$(for package in $(1); do \
@@ -57,6 +57,7 @@ bench: build $(TURNSERVER)
 	$(call apt,$(BENCH_PACKAGES))
 	$(BIN)/python -m tests.bench.tunnel $(ARGS) $(WIREGUARD_GO)
 	$(BIN)/python -m tests.bench.relays $(TURNSERVER) $(ARGS)
+	$(BIN)/python -m tests.bench.epochs $(ARGS)
 
 # Unpacked and not installed, since installing it would start a TURN server on this machine.
 $(TURNSERVER): | $(VENV)/locked

@@ -125,7 +125,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=4, help="of each TCP stream")
     parser.add_argument("--packets", type=int, default=300_000, help="of each run through a relay")
-    parser.add_argument("--idle-seconds", help=argparse.SUPPRESS)  # `make bench` gives both the same options
+    for others in ("--idle-seconds", "--devices"):  # `make bench` gives every benchmark the same options
+        parser.add_argument(others, help=argparse.SUPPRESS)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
         network = Network(lab)

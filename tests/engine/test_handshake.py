@@ -63,6 +63,33 @@ def test_preshared_keys_must_agree(pair, theirs, works):
     assert pair.carries(pair.a) == works
 
 
+@pytest.mark.parametrize("first", ["a", "b"])
+def test_a_handshake_between_the_two_ends_changes_of_key_is_repeated_at_once(pair, first):
+    early = getattr(pair, first)
+    early.device.renew_preshared_key(early.peer, b"k" * 32, pair.now)
+    packet = pair.write(pair.a)
+    pair.advance(0.01)
+    assert pair.b.delivered() == []
+    late = pair.other(early)
+    late.device.renew_preshared_key(late.peer, b"k" * 32, pair.now)
+    pair.advance(0.1)
+    assert pair.b.delivered() == [packet]
+
+
+def test_new_keys_start_no_handshake_and_prolong_no_attempt(pair):
+    assert pair.carries(pair.a)
+    for node in (pair.a, pair.b):
+        node.device.renew_preshared_key(node.peer, b"k" * 32, pair.now)
+    pair.advance(20)
+    assert (len(pair.sent(pair.a, INITIATION)), pair.sent(pair.b, INITIATION)) == (1, [])
+    pair.allow = lambda sender, datagram: False
+    pair.a.device.initiate(pair.a.peer, pair.now)
+    for number in range(10):
+        pair.a.device.renew_preshared_key(pair.a.peer, bytes([number]) * 32, pair.now)
+        pair.advance(20)
+    assert 104 < pair.times(pair.a, INITIATION)[-1] <= 110
+
+
 def test_a_stranger_gets_no_answer(pair):
     pair.b.device.remove_peer(pair.b.peer)
     assert not pair.carries(pair.a)

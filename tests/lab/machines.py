@@ -1,9 +1,16 @@
 """Hosts that run `beam`."""
 
 import json
+import shlex
+import textwrap
 
 from tests.lab.hosts import wait_for
 from tests.lab.network import one_line_failure
+
+
+def altered(statements, entry="beamd.cli._beam import main"):
+    """A command that runs those statements, and then the program."""
+    return shlex.join(["python", "-c", f"{textwrap.dedent(statements)}\nfrom {entry} as main; main()"])
 
 
 class Machine:
@@ -31,6 +38,11 @@ class Machine:
         status = self.start(options, **env).wait_for(lambda status: status["state"] == "connected")
         self.address, self.address6 = status["address"], status["address6"]
         return self
+
+    def restart_altered(self, statements):
+        self.run("down")
+        self.program = altered(statements)
+        return self.up()
 
     def status(self):
         return json.loads(self.run("status --json"))

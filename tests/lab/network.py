@@ -20,10 +20,10 @@ class Box:
         self.config = host.write("beamd.toml", "")
         self.policy = self.config.with_name("policy.toml")
         host.env |= {"BEAMD_STATE_DIR": str(self.state), "BEAMD_CONFIG": str(self.config)}
-        self.process = None
+        self.process, self.program = None, "beamd"
 
     def start(self, **env):
-        self.process = self.host.spawn("beamd serve", env)
+        self.process = self.host.spawn(f"{self.program} serve", env)
         self.process.wait_until(lambda: "is ready" in self.process.log)
 
     def stop(self):

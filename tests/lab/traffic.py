@@ -5,6 +5,7 @@ import errno
 import hashlib
 import random
 import socket
+import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -203,3 +204,55 @@ class Eavesdropper:
         self._stop.set()
         self._thread.join()
         self._socket.close()
+
+
+class Pulse:
+    """A numbered datagram leaves every 20 ms, whatever became of the last. `arrivals` are Unix times."""
+
+    def __init__(self, sender, receiver, address):
+        self.sent, self.arrivals, self._numbers = 0, [], set()
+        self._near, self._far = (host.socket(address, socket.SOCK_DGRAM, 0.2) for host in (sender, receiver))
+        self._far.bind((address, 0))
+        self._far.setsockopt(socket.SOL_SOCKET, 35, 1)  # SO_TIMESTAMPNS
+        self._hush, self._stop = threading.Event(), threading.Event()
+        self._threads = [threading.Thread(target=each) for each in (self._send, self._receive)]
+
+    def _send(self):
+        while self.sent < 30_000 and not self._hush.wait(0.02):
+            with contextlib.suppress(OSError):
+                self._near.sendto(b"%d" % self.sent, self._far.getsockname()[:2])
+            self.sent += 1
+
+    def _receive(self):
+        while not self._stop.is_set():
+            with contextlib.suppress(TimeoutError):
+                number, [(_, _, stamp)], *_ = self._far.recvmsg(64, 64)
+                seconds, nanoseconds = struct.unpack("ll", stamp)
+                self._numbers.add(int(number))
+                self.arrivals.append(seconds + nanoseconds / 1e9)
+
+    def __enter__(self):
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._hush.set()
+        self._stop.set()
+        for thread in self._threads:
+            thread.join()
+        self._near.close()
+        self._far.close()
+
+    def first_after(self, moment, seconds=10):
+        return wait_for(
+            lambda: next((at for at in self.arrivals if at > moment), None), seconds, "a datagram"
+        )
+
+    def lost(self):
+        """Stops sending, and gives the numbers of those that never came."""
+        self._hush.set()
+        self._threads[0].join()
+        with contextlib.suppress(AssertionError):
+            wait_for(lambda: len(self._numbers) == self.sent, 2)
+        return sorted(set(range(self.sent)) - self._numbers)

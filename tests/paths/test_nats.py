@@ -15,12 +15,6 @@ def sessions(box):
     return stats["sessions"], stats["sbrp_connections"]
 
 
-def restart_altered(machine, statements):
-    machine.run("down")
-    machine.program = f"python -c '{statements}; from beamd.cli._beam import main; main()'"
-    machine.up()
-
-
 def test_two_ordinary_nats_go_direct_and_stay_so_without_the_box(network, box):
     (home, office), laptop, nas = two_homes(network)
     [idle] = laptop.status()["peers"]
@@ -134,7 +128,7 @@ def test_a_machine_that_moves_to_another_network_is_found_again(network, box):
 def test_an_idle_path_is_dropped_and_the_next_packet_still_arrives(network, box):
     _, laptop, nas = two_homes(network, random_ports=True)
     for machine in (laptop, nas):
-        restart_altered(machine, "from beamd.client import _peering as p; p._IDLE_SECONDS = 4")
+        machine.restart_altered("from beamd.client import _peering as p; p._IDLE_SECONDS = 4")
     for one, other in ((laptop, nas), (nas, laptop)):
         assert one.host.pings(other.address, 3)
         for machine in (laptop, nas):
@@ -146,7 +140,7 @@ def test_an_idle_path_is_dropped_and_the_next_packet_still_arrives(network, box)
 
 def test_an_idle_direct_path_outlasts_a_short_outage_while_the_box_is_down(network, box):
     (home, _), laptop, nas = two_homes(network)
-    restart_altered(laptop, "from beamd.client import _peering as p; p._IDLE_SECONDS = 2")
+    laptop.restart_altered("from beamd.client import _peering as p; p._IDLE_SECONDS = 2")
     assert laptop.host.pings(nas.address, 3)
     laptop.wait_for_path("nas", "direct")
     box.kill()
@@ -183,8 +177,8 @@ def test_a_routed_subnet_is_reached_end_to_end_and_an_older_client_through_the_b
         assert heard.sightings == 0
 
     # A client that sends no SBRP key, as after a downgrade, must be reached as a stock one is.
-    restart_altered(
-        gateway, "from beamd.client import _following as f; f.Greeting = lambda *a: f.Wishes(*a[:2])"
+    gateway.restart_altered(
+        "from beamd.client import _following as f; f.Greeting = lambda *a: f.Wishes(*a[:2])"
     )
     for machine in (laptop, gateway):
         machine.wait_for(lambda status: status["peers"][0]["path"] == "hub")

@@ -31,6 +31,13 @@ def test_the_manual_lists_every_setting():
     )
 
 
+@pytest.mark.parametrize("typed", ["nan", "true", "1.5", "-0.1", "70", '"0,7"', '"70%"', "inf"])
+def test_a_threshold_is_a_number_from_0_to_1(typed):
+    with pytest.raises(BeamError, match="a number from 0 to 1"):
+        parse(f"epoch.threshold = {typed}")
+    assert [parse(f"epoch.threshold = {each}").epoch.threshold for each in (0, 1, 0.85)] == [0, 1, 0.85]
+
+
 def test_the_environment_overrides_the_file():
     settings = parse(
         SAMPLE,
