@@ -6,6 +6,7 @@ import http.client
 import json
 import re
 import signal
+import socket
 import statistics
 import tempfile
 import time
@@ -27,6 +28,7 @@ class KeptConnection(http.client.HTTPConnection):
 
     def connect(self):
         self.sock = self._api.dial()
+        self.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def call(self, method, path, body=None, headers=None):
         self.request(method, path, body and json.dumps(body), headers or {})
@@ -98,15 +100,15 @@ def main():
                     report_all(api, users[: cases[case]], overall)
                     results.setdefault(f"{case} {word}", []).append(timed_rotation(api, machine, address))
                     assert list(memberships(api).values()).count("DENIED") == cases[case] * (not overall)
-        print(f"\nOne rotation with {options.devices} gated devices. Medians of {options.rounds} rounds.")
         print(
-            f"{'':20}{'in force, s':>12}{'on record, s':>14}{'slowest':>9}{'pings lost':>12}{'longest ping, ms':>18}"
+            f"\nOne rotation with {options.devices} gated devices, in s. Medians of {options.rounds} rounds."
         )
+        print(f"{'':20}{'in force':>12}{'on record':>14}{'slowest':>9}{'pings lost':>12}{'longest ping':>14}")
         for case, rounds in results.items():
             in_force, whole, lost, longest = zip(*rounds, strict=True)
             print(
                 f"{case:20}{statistics.median(in_force):12.3f}{statistics.median(whole):14.3f}"
-                f"{max(whole):9.3f}{sum(lost):12}{statistics.median(longest):18.1f}"
+                f"{max(whole):9.3f}{sum(lost):12}{statistics.median(longest):11.1f} ms"
             )
         print(f"The box's peak memory: {api.box.process.peak_mebibytes():.0f} MiB")
 
