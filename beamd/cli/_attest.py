@@ -110,6 +110,6 @@ def attest(
         print_json(received)
     else:
         outlook = (
-            f"When this epoch ends, at {received.expiry_utc}, {report.node_id} will be {received.outlook}."
+            f"Unless a newer one comes, at {received.expiry_utc} {report.node_id} will be {received.outlook}."
         )
         click.echo(f"Received. {printable(outlook)}")

@@ -93,6 +93,7 @@ class _Agent:
         self._around, keys = Surroundings(interface, self._session, _region()), Keys.read(directory)
         self._mesh = Mesh(self._around, self._membership.name, keys)
         self._mesh.roster.on_direct = lambda: self._unsaved.set()
+        self._mesh.roster.on_box_initiation = self._box_is_back
         self._tunnel = Tunnel(interface, machine, self._names, self._mesh.roster.repair)
         sbrp_key = encode_bytes(public_key(derive_sbrp_seed(keys.identity)))
         self._follower = Follower(
@@ -129,7 +130,12 @@ class _Agent:
     @property
     def _is_admitted(self) -> bool:
         """The epoch's keys are never stored, so a gated machine starts without the network."""
-        return not self._shut_out and not (self._is_gated and self._attester.box_key is None)
+        return not self._shut_out and self._attester.box_key is not None
+
+    def _box_is_back(self) -> None:
+        """It has a new key since its restart, and only the socket can bring that."""
+        if self._is_gated and not self._follower.connected:
+            self._follower.nudge()
 
     def _pass_on(self) -> None:
         if self._view and (endpoint := self._session.https.dialler.address):

@@ -14,6 +14,7 @@ from beamd.client._state import Check
 from beamd.host._shell import output_of
 from beamd.wire._epochs import ALLOWED, EpochNews
 from beamd.wire._keys import decode_key
+from beamd.wireguard._constants import NO_KEY
 
 _log = logging.getLogger(__name__)
 
@@ -35,8 +36,8 @@ class Attester:
         self._sleep.cancel()
 
     def forget(self) -> None:
-        """It is not gated."""
-        self.standing = self.box_key = self._every = None
+        """It is not gated. If it becomes so, it keeps the network until it is told its standing."""
+        self.standing, self.box_key, self._every = None, NO_KEY, None
 
     def take(self, news: EpochNews) -> None:
         if not (told := news.standing):

@@ -85,6 +85,7 @@ class Course:
         self.peer, self.chosen_at = peer, -math.inf
         self.chosen: Route | None = None
         self.last_used = self.troubled_since = -math.inf
+        self.on_initiation: Callable[[], None] = lambda: None
         self._device, self._on_news = device, on_news
         self._routes: dict[object, Route] = {}
         self._eager_until = -math.inf
@@ -173,6 +174,8 @@ class Course:
         return self.route(path) if Rank.of(path) == Rank.RELAY else self.add(path, learned=True)
 
     def handshake_heard(self, path: Path, now: float, *, is_answer: bool) -> None:
+        if not is_answer:
+            self.on_initiation()
         if route := self._heard_by(path):
             if is_answer:
                 route.answers, route.waiting_since = max(route.answers, 1), math.inf

@@ -96,7 +96,7 @@ class Mesh:
         finally:
             if not peering.is_awake:
                 self.roster.awake.discard(peering)
-                self.pair_keys.review()
+                self.pair_keys.forget(peering)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:

@@ -53,6 +53,7 @@ class Roster:
         self.last_direct: dict[str, str] = {}
         """By Wavry id, where each machine last answered: enough to find it again without the box."""
         self.on_direct: Callable[[], None] = lambda: None
+        self.on_box_initiation: Callable[[], None] = lambda: None
         self._around, self._private_key, self._start = around, private_key, start
         self._interface, self._device = around.interface, around.interface.device
         self._plan: Plan | None = None
@@ -158,6 +159,7 @@ class Roster:
             if plan.box_sbrp_key:
                 self.to_box = Peering(self._around, self.box, BOX, None, plan.box_sbrp_key, self._start)
                 self.to_box.on_path = self._note_box_path
+                self.to_box.course.on_initiation = self.on_box_initiation
         self._device.set_preshared_key(self.box, self._box_key)
         self._device.set_persistent_keepalive(self.box, _KEEPALIVE)
         if self.to_box:

@@ -1,7 +1,6 @@
 """The policy applied to the devices that exist: who may open what, in addresses."""
 
 from collections.abc import Iterable, Iterator
-from ipaddress import ip_network
 from typing import NamedTuple
 
 from beamd.coordinator._box import Box
@@ -29,10 +28,6 @@ class Roles(NamedTuple):
     def meets(self, other: "Roles") -> bool:
         """Whether either may open a connection to the other."""
         return bool(self.source & other.destination or self.destination & other.source)
-
-
-def _own_networks(device: Device) -> list[Network]:
-    return list(map(ip_network, device.addresses))
 
 
 def _common(ours: Iterable[Network], theirs: list[Network]) -> list[Network]:
@@ -71,7 +66,7 @@ class Access:
         labelled: dict[str, list[Network]] = {label: [] for label in self.policy.labels}
         for device in devices if labelled else ():
             for label in labels_of(device) & self.policy.labels:
-                labelled[label] += _own_networks(device)
+                labelled[label] += device.networks
 
         def named(side: Side) -> list[Network]:
             return [network for label in side.labels for network in labelled[label]]
@@ -89,7 +84,7 @@ class Access:
 
     def _parts(self, device: Device, side: Side) -> list[Network]:
         """What a side covers of a device's addresses and subnets."""
-        own = _own_networks(device)
+        own = device.networks
         whole = own if EVERY_DEVICE in side.words or not side.labels.isdisjoint(labels_of(device)) else []
         behind = device.routes if SUBNETS in side.words else ()
         return [*whole, *behind, *_common(side.networks, [*own, *device.routes])]
@@ -105,7 +100,7 @@ class Access:
         """From the one's own address to the other's. With no `port`, to every port."""
 
         def covers_device(side: Side, device: Device) -> bool:
-            return ip_network(device.address) in self._parts(device, side)
+            return device.networks[0] in self._parts(device, side)
 
         return any(
             (not rule.protocols or "tcp" in rule.protocols)

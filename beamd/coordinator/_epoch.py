@@ -65,10 +65,16 @@ class Epoch:
     """A rotation replaces it whole, so nobody sees one epoch's verdict with another's key."""
 
     def __init__(
-        self, number: int, settings: EpochSettings, verdicts: dict[int, Verdict], now: float
+        self,
+        number: int,
+        settings: EpochSettings,
+        verdicts: dict[int, Verdict],
+        now: float,
+        held_until: float | None = None,
     ) -> None:
-        self.id, self.settings, self.verdicts = number, settings, verdicts
-        self.ends_at = now + settings.seconds
+        """`held_until` is for verdicts from before a restart."""
+        self.id, self.settings, self.verdicts, self.held_until = number, settings, verdicts, held_until
+        self.ends_at = held_until or now + settings.seconds
         self.expiry_utc = format_time(self.ends_at, exact=True)
         self.is_enforced = settings.mode == "enforce"
         self._secret = os.urandom(32)

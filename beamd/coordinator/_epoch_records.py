@@ -12,6 +12,7 @@ from sqlite_utils import Database
 
 from beamd._errors import BeamError
 from beamd._files import write_file
+from beamd._text import read_bytes
 from beamd.coordinator._epoch import Epoch
 from beamd.identity._audit import ADMIN, BOX, Kind, record_all
 from beamd.identity._devices import Device
@@ -49,6 +50,7 @@ class _Record(NamedTuple):
     names: dict[int, str]
     changed: set[int]
     actor: str
+    held_until: float | None
 
     def events(self) -> Iterator[_Event]:
         status = self.status
@@ -81,60 +83,70 @@ class EpochRecorder:
         self._latest = self._reserved = 0
         self._lists_nodes = False
 
+    def last_status(self) -> EpochStatus | None:
+        """Blocks. It is written before the database, and outlasts a restore, so it may know more."""
+        with contextlib.suppress(BeamError, ValueError):
+            return msgspec.json.decode(read_bytes(self._path, 64 << 20), type=EpochStatus)
+        return None
+
     def add(self, epoch: Epoch, devices: Mapping[int, Device], changed: set[int], actor: str) -> None:
         status, self._latest = epoch.status(devices.values()), epoch.id
         is_notable = status.nodes or self._lists_nodes or actor == ADMIN or self.problem
         if is_notable or epoch.id + _NUMBERS_AHEAD // 2 > self._reserved:
             names = {each: devices[each].name for each in epoch.verdicts if each in devices}
-            self._waiting.append(_Record(status, dict(epoch.verdicts), names, changed, actor))
+            self._waiting.append(
+                _Record(status, dict(epoch.verdicts), names, changed, actor, epoch.held_until)
+            )
             self._lists_nodes = bool(status.nodes)
             self._news.set()
 
-    def _publish(self, record: _Record, events: list[_Event]) -> None:
+    def _publish(self, records: list[_Record], events: list[_Event]) -> None:
         """Blocks. It adds to `events` as it goes, so a failure loses none."""
-        count = len(record.status.nodes)
-        is_told = bool(count) or record.actor == ADMIN
-        for event in record.events() if is_told else ():
-            events.append(event)
-            is_routine = event.kind == Kind.EPOCH and event.action != "epoch_rotation_event"
-            _log.log(routine_level(count if is_routine else 0), "%s %s", event.action, event.details)
-        write_file(self._path, msgspec.json.format(msgspec.json.encode(record.status)) + b"\n")
-        if is_told:
-            details = f"filepath={self._path} node_count={count}"
+        for record in records:
+            for event in record.events() if record.status.nodes or record.actor == ADMIN else ():
+                events.append(event)
+                is_routine = event.kind == Kind.EPOCH and event.action != "epoch_rotation_event"
+                _log.log(routine_level(len(record.names) * is_routine), "%s %s", event.action, event.details)
+        write_file(self._path, msgspec.json.format(msgspec.json.encode(status := records[-1].status)) + b"\n")
+        if events:
+            details = f"filepath={self._path} node_count={len(status.nodes)}"
             events.append(_Event(Kind.EPOCH, "status_flushed_event", BOX, STATUS_FILE, details))
             _log.info("status_flushed_event %s", details)
 
-    async def _save(self, record: _Record) -> None:
+    async def _save(self, records: list[_Record], highest: int) -> None:
         events: list[_Event] = []
-        highest = record.status.epoch_id + _NUMBERS_AHEAD
 
         def save(db: Database) -> None:
             save_highest_epoch(db, highest)
-            save_verdicts(db, record.verdicts)
+            if records:
+                save_verdicts(db, records[-1].verdicts, records[-1].held_until)
             for kind in Kind:
                 record_all(db, kind, [event[1:] for event in events if event.kind == kind])
 
         try:
-            await trio.to_thread.run_sync(self._publish, record, events)
+            if records:
+                await trio.to_thread.run_sync(self._publish, records, events)
         finally:
             await self._store.write(save)
             self._reserved = highest
 
-    async def save(self) -> None:
+    async def save(self, *, is_last: bool = False) -> None:
         """What cannot be saved is given up: the log has it, and the next epoch's record replaces it."""
         async with self._saving:
             self._news = trio.Event() if self._news.is_set() else self._news
-            while self._waiting:
-                try:
-                    with trio.CancelScope(shield=True):
-                        await self._save(self._waiting.popleft())
-                except BeamError as error:
-                    problem = f"epochs are enforced, but not being saved: {error}"
-                    if problem != self.problem:
-                        _log.warning("%s", problem)
-                    self.problem = problem
-                else:
-                    self.problem = None
+            records = [self._waiting.popleft() for _ in range(len(self._waiting))]
+            if not (records or is_last):
+                return
+            try:
+                with trio.CancelScope(shield=True):
+                    await self._save(records, self._latest + (0 if is_last else _NUMBERS_AHEAD))
+            except BeamError as error:
+                problem = f"epochs are enforced, but not being saved: {error}"
+                if problem != self.problem:
+                    _log.warning("%s", problem)
+                self.problem = problem
+            else:
+                self.problem = None
 
     async def run(self) -> None:
         try:
@@ -142,6 +154,5 @@ class EpochRecorder:
                 await self._news.wait()
                 await self.save()
         finally:
-            with trio.CancelScope(shield=True), contextlib.suppress(BeamError):
-                await self.save()
-                await self._store.write(lambda db: save_highest_epoch(db, self._latest))
+            with trio.CancelScope(shield=True):
+                await self.save(is_last=True)

@@ -97,7 +97,6 @@ class GateAdmin:
             if device.gated:
                 raise RefusedError(f"{device.name} is gated already; `beamd epoch` shows its verdict")
             set_gate(db, device.id, gated=True, attester=attester)
-            forget_verdicts(db, device.id)
             revoke_invites_of(db, device.id)
             record(db, "device_gated", ADMIN, device.name, f"attester {attester}" if attester else "")
 
@@ -106,6 +105,7 @@ class GateAdmin:
     async def ungate(self, typed_name: str) -> str:
         def change(db: Database, device: Device) -> None:
             set_gate(db, _gated(device).id, gated=False, attester=None)
+            forget_verdicts(db, device.id)
             record(db, "device_ungated", ADMIN, device.name)
 
         return (await self._change(typed_name, change)).name

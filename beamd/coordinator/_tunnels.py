@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
 
 from beamd._times import format_time
 from beamd.identity._devices import Contact, Device
@@ -49,7 +49,7 @@ class Tunnels:
             if path := _last_path(self._known[key][2]):
                 wireguard.set_path(peer, path)
                 wireguard.initiate(peer, now())
-        wireguard.set_allowed_ips(peer, [*map(ip_network, device.addresses), *device.routes])
+        wireguard.set_allowed_ips(peer, [*device.networks, *device.routes])
         wireguard.renew_preshared_key(peer, preshared_key, now())
         wireguard.set_persistent_keepalive(peer, device.keepalive_seconds)
         self.interface.wake()

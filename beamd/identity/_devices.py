@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable
-from ipaddress import IPv4Address, IPv6Address, ip_network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
 from typing import Any
 
 import msgspec
@@ -60,6 +60,12 @@ class Device(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def addresses(self) -> list[IPv4Address | IPv6Address]:
         return [self.address, self.address6] if self.address6 else [self.address]
+
+    @property
+    def networks(self) -> list[Network]:
+        """Its addresses alone. `ip_network` would print each, and parse it again."""
+        own: list[Network] = [IPv4Network(int(self.address))]
+        return [*own, IPv6Network(int(self.address6))] if self.address6 else own
 
     @property
     def is_cut_off(self) -> bool:

@@ -72,7 +72,8 @@ def read_verdicts(db: Database) -> dict[int, Verdict]:
     return {device_id: Verdict(*rest) for device_id, *rest in rows}
 
 
-def save_verdicts(db: Database, verdicts: Mapping[int, Verdict]) -> None:
+def save_verdicts(db: Database, verdicts: Mapping[int, Verdict], held_until: float | None) -> None:
+    db.execute("UPDATE epoch SET held_until = ?", [held_until])
     db.conn.executemany(
         "INSERT OR REPLACE INTO verdict SELECT id, ?, ?, ?, ? FROM device WHERE id = ? AND gated",
         [(*verdict, device_id) for device_id, verdict in verdicts.items()],
@@ -81,11 +82,14 @@ def save_verdicts(db: Database, verdicts: Mapping[int, Verdict]) -> None:
 
 def forget_verdicts(db: Database, device_id: int | None = None) -> None:
     """Of one device, or of all."""
+    db.execute("UPDATE epoch SET held_until = NULL WHERE ? IS NULL", [device_id])
     db.execute("DELETE FROM verdict WHERE ?1 IS NULL OR device_id = ?1", [device_id])
 
 
-def read_highest_epoch(db: Database) -> int:
-    return int(db.execute("SELECT highest_id FROM epoch").fetchone()[0])
+def read_epoch(db: Database) -> tuple[int, float | None]:
+    """The highest number that one may have had, and when verdicts from before a restart end."""
+    highest, held_until = db.execute("SELECT highest_id, held_until FROM epoch").fetchone()
+    return highest, held_until
 
 
 def save_highest_epoch(db: Database, epoch_id: int) -> None:

@@ -244,9 +244,10 @@ _SCRIPTS = (
 
     CREATE TABLE epoch (
         id INTEGER PRIMARY KEY CHECK (id = 1),
-        highest_id INTEGER NOT NULL  -- no epoch has had a higher number
+        highest_id INTEGER NOT NULL,  -- no epoch has had a higher number
+        held_until REAL               -- while the verdicts are from before a restart, in Unix seconds
     ) STRICT;
-    INSERT INTO epoch VALUES (1, 0);
+    INSERT INTO epoch VALUES (1, 0, NULL);
 
     CREATE TABLE benchmark (
         device_id INTEGER PRIMARY KEY REFERENCES device ON DELETE CASCADE,

@@ -17,7 +17,7 @@ def stored(box, name):
 
 
 def test_beam_attest_submits_a_file_however_it_was_saved_or_says_what_is_wrong(network):
-    api = start(network, BY_HAND + "epoch.max_benchmark_age = 8\n")
+    api = start(network, "epoch.seconds = 4\n")
     box, node = api.box, Machine(network.client("node").host)
     assert "is gated" in node.run(f"join {api.invite('--gated')} --name node")
     scores, file = {"overall": 0.75, "größe": 3}, node.host.directory / "scores.json"

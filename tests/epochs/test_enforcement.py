@@ -4,6 +4,8 @@ import contextlib
 import json
 import time
 
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
 from tests.lab.api import User
 from tests.lab.epochs import (
     BY_HAND,
@@ -237,13 +239,16 @@ def test_a_stock_client_with_the_manuals_polling_script_is_gated_too(network):
     report(user, "node-a", 0.9)
     rotate(api)
     assert not client.host.pings(inner, 1)  # allowed, and without the key
-    client.host.write("authorization.txt", f"Authorization: Bearer {user.token}\n")
+    client.host.write(
+        "identity.pem", user.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
+    )
     names = {"BOX": f"http://{BOX4}:8081", "NAME": "node-a", "BOX_KEY": place["box_key"], "EVERY": "0.5"}
     client.host.spawn(["timeout", "120", "sh", "-c", from_the_manual("wg set")], names)
     wait_for(lambda: client.host.pings(inner, 1), 20)
     with contextlib.ExitStack() as stack:
         [steady] = flowing(stack, (client.host, box.host, inner))
         old = preshared_keys(client.host, "wg0")
+        box.run("keys rotate session --grace 0s")  # so that it must log in again
         rotate(api)
         wait_for(lambda: preshared_keys(client.host, "wg0") != old)
         assert [*preshared_keys(client.host, "wg0").values()] == [*preshared_keys(box.host).values()]
@@ -256,3 +261,18 @@ def test_a_stock_client_with_the_manuals_polling_script_is_gated_too(network):
         readmitted = time.time()
         rotate(api)
         assert_back(pulses, readmitted)
+
+
+def test_a_path_at_rest_keeps_no_key_from_before_enforcement(network):
+    settings = SHORT + "epoch.grace_seconds = 1\n"
+    box = start(network, settings + 'epoch.mode = "report-only"\n').box
+    idle = "from beamd.client import _peering as p; p._DIRECT_IDLE_SECONDS = p._IDLE_SECONDS = 1"
+    a, b = gated_machines(network, "a", "b", program=altered(idle))
+    for _ in range(2):  # the second time from rest
+        assert a.host.pings(b.address)
+        for machine in (a, b):
+            machine.wait_for(lambda status: status["peers"][0]["reason"].startswith("idle"))
+    box.config.write_text(settings)
+    box.run("reload")
+    box.stop()
+    assert not a.host.pings(b.address)

@@ -6,6 +6,7 @@ import json
 import re
 import sqlite3
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import jsonschema
@@ -13,6 +14,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from tests.lab.api import Api, User, b64
+from tests.lab.clocks import shifted
 from tests.lab.epochs import BY_HAND, memberships, post, preshared_keys, report, rotate, signed, start
 from tests.lab.hosts import wait_for
 from tests.lab.leases import lease_between
@@ -48,7 +50,7 @@ def test_the_specs_walk_through(api):
         >= {"status": "received", "node_id": "node-a", "epoch_id": 1}.items()
     )
     report(b, "node-b", 0.85, ahead=-151)
-    assert report(c, "node-c", 0.4)["outlook"] == "DENIED: score 0.40 < threshold 0.70"
+    assert "DENIED: benchmark stale" in report(c, "node-c", 0.4)["outlook"]  # by the end of this hour
     assert memberships(api)["node-a"] == "UNKNOWN"
     rotated = api.admin("POST", "/v1/rotate")
     assert rotated.body == {"status": "rotate triggered", "epoch_id": 2, "api_version": "v1"}
@@ -266,7 +268,7 @@ def test_only_the_attester_speaks_for_a_device_that_has_one(api):
     harness = Ed25519PrivateKey.generate()
     public = b64(harness.public_key().public_bytes_raw())
     [node], born = gated(api, "node"), api.device("born", api.invite(f"--gated --attester={public}"))
-    report(node, "node", 1)
+    report(node, "node", 1, ahead=25)
     api.box.run(f"epoch attester node -- {public}")
     rotate(api)
     assert "no benchmark submitted by its attester" in api.box.run("epoch show node")
@@ -278,6 +280,15 @@ def test_only_the_attester_speaks_for_a_device_that_has_one(api):
     api.box.run("epoch attester node --none")
     assert post(api, signed(harness, "node", {"overall": 1})).status == 401
     report(node, "node", 1)
+
+    better = signed(harness, "born", {"overall": 1})
+    assert [post(api, each).status for each in (better, signed(harness, "born", {"overall": 0}))] == [
+        200,
+        200,
+    ]
+    born.call("DELETE", "/v1/device")
+    api.device("born", api.invite(f"--gated --attester={public}"))
+    assert "replay" in refusal(post(api, better))[1]
     assert "not a usable Ed25519" in api.box.refusal(f"epoch attester node {b64(bytes(32))}")
 
 
@@ -357,13 +368,19 @@ def test_the_four_events_reach_the_log_and_the_audit_table(network):
 
 def test_a_locked_database_keeps_nobody_in_and_puts_nobody_out(api):
     box, (good, bad) = api.box, gated(api, "good", "bad")
+    crowd = dict(zip("abcdefghijkl", gated(api, *"abcdefghijkl"), strict=True))
     report(bad, "bad", 1)
     rotate(api)
     report(bad, "bad", 0)
     with contextlib.closing(sqlite3.connect(box.state / "beamd.db")) as other:
         other.execute("BEGIN EXCLUSIVE")
-        assert refusal(post(api, signed(good.key, "good", {"overall": 1})))[0] == 500
+        with ThreadPoolExecutor(13) as pool:  # they share a write, and do not each wait 1.5 s for their own
+            answers = pool.map(lambda name: post(api, signed(crowd[name].key, name, {"overall": 0})), crowd)
+            assert refusal(post(api, signed(good.key, "good", {"overall": 1})))[0] == 500
+            assert {each.status for each in answers} == {500}
+        began = time.monotonic()
         rotate(api)
+        assert time.monotonic() - began < 10
         assert list(preshared_keys(box.host).values()) == [config(good, "good")["psk_base64"]]
         assert "epochs are enforced, but not being saved" in box.run("status")
         box.kill()
@@ -385,3 +402,28 @@ def test_numbers_rise_across_restarts_and_a_restore_forgets_verdicts(api):
     box.run("restore saved")
     wait_for(lambda: "node" in box.run("epoch"))
     assert (memberships(api), api.get("/health").body["epoch_id"] > 3) == ({"node": "UNKNOWN"}, True)
+
+
+def test_restarts_neither_undo_an_unsaved_denial_nor_put_off_judgement_for_ever(network):
+    api = start(network, BY_HAND + "epoch.max_benchmark_age = 2\n")
+    box, (early, late) = api.box, gated(api, "early", "late")
+    report(early, "early", 1)
+    rotate(api)
+    time.sleep(2)
+    box.stop()
+    box.start(EPOCH_SECONDS="30")
+    report(late, "late", 1)
+    assert memberships(api) == {"early": "ALLOWED", "late": "DENIED"}
+    ends = api.admin("GET", "/v1/epoch").body["expiry_utc"]
+    box.kill()
+    box.start()
+    assert (memberships(api)["early"], api.admin("GET", "/v1/epoch").body["expiry_utc"]) == ("ALLOWED", ends)
+    with contextlib.closing(sqlite3.connect(box.state / "beamd.db")) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        rotate(api)
+        box.kill()
+    box.start()
+    assert memberships(api)["early"] == "DENIED"
+    box.stop()
+    box.start(**shifted("+31s"), MAX_BENCHMARK_AGE="999")
+    assert set(memberships(api).values()) == {"ALLOWED"}

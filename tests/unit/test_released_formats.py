@@ -17,6 +17,7 @@ from beamd.coordinator._backup import read_backup
 from beamd.coordinator._box import read_box, read_root_seed
 from beamd.coordinator._policy_file import parse_policy
 from beamd.coordinator._policy_store import stored_policy_text
+from beamd.identity import _gating
 from beamd.identity._audit import read_audit
 from beamd.identity._bans import read_bans
 from beamd.identity._devices import Contact, read_devices
@@ -107,6 +108,27 @@ def test_format_1_gains_no_role_and_format_2_opens_whole(state_1, tmp_path_facto
         assert read_identity(db, relay.relay_id).role == read_invites(db, 0)[0].role == "relay"
         assert (listener.device_id, listener.port, listener.key_digest) == (2, 22, digest_of("an API key"))
         assert read_devices(db, files, [2])[0].sbrp_key == listener.public_key
+
+
+def at_format(directory, number):
+    with contextlib.closing(sqlite3.connect(directory / "beamd.db")) as db:
+        for each in range(2, number + 1):
+            db.executescript(Path(__file__).with_name(f"database-{each}.sql").read_text())
+    return contextlib.closing(open_current(directory / "beamd.db"))
+
+
+def test_format_2_gains_no_gate(state_1):
+    with at_format(state_1, 2) as db:
+        assert not any(each.gated for each in (*read_devices(db, Secrets(state_1)), *read_invites(db, 0)))
+
+
+def test_format_3_opens_whole(state_1):
+    with at_format(state_1, 3) as db:
+        [device] = read_devices(db, Secrets(state_1), [2])
+        assert (device.gated, device.signer, read_invites(db, 0)[0].gated) == (True, "an attester", True)
+        assert (_gating.read_epoch(db), _gating.read_scores(db)[2].overall) == ((1007, 1797800060.5), 0.4)
+        assert _gating.read_benchmark(db, "laptop", 2).scores == {"overall": 0.4, "disks": 2}
+        assert _gating.read_verdicts(db)[2][:2] == ("DENIED", "score_too_low")
 
 
 def test_an_attached_relays_state_of_format_1_opens_whole(tmp_path):
