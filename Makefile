@@ -5,13 +5,14 @@ VENV := .venv
 BIN := $(VENV)/bin
 COMMANDS := beamd beam beam-wireguard
 TURNSERVER := $(VENV)/coturn/usr/bin/turnserver
+BLIND_RSA := $(VENV)/node/node_modules/@cloudflare/blindrsa-ts
 NATIVE := $(wildcard beamd/native/*.[ch])
 
 RUN_PACKAGES := ca-certificates gcc libc6-dev libssl-dev nftables python3-dev python3-venv
-BENCH_PACKAGES := iperf3 iproute2 iputils-ping mount procps util-linux wireguard-go wireguard-tools
+BENCH_PACKAGES := iperf3 iproute2 iputils-ping mount openssl procps util-linux wireguard-go wireguard-tools
 DEB_PACKAGES := $(RUN_PACKAGES) build-essential debhelper dh-python
 TEST_PACKAGES := $(BENCH_PACKAGES) $(DEB_PACKAGES) bsdutils curl debootstrap faketime git iptables \
-	jq lintian openssl sqlite3 systemd-container zbar-tools
+	jq lintian sqlite3 systemd-container zbar-tools
 
 # Installs those of the packages $(1) that are missing.
 apt = @missing=$$(for package in $(1); do \
@@ -42,9 +43,14 @@ $(VENV)/built: $(VENV)/locked pyproject.toml $(NATIVE)
 
 # Most of the time goes in waiting on real timers, so there are more workers than cores.
 # /tmp may be a small tmpfs that forbids the device files of a Debian root.
-test: build
+test: build $(BLIND_RSA)
 	$(call apt,$(TEST_PACKAGES))
 	TMPDIR=/var/tmp $(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
+
+# An independent client of the issuer. Node.js may have come from elsewhere than Debian.
+$(BLIND_RSA): | $(VENV)/locked
+	$(call apt,$(if $(shell command -v npm),,nodejs npm))
+	npm install --prefix $(VENV)/node --ignore-scripts --no-audit --no-fund --silent @cloudflare/blindrsa-ts@0.4.4
 
 lint: build
 	$(BIN)/ruff check .
@@ -58,6 +64,7 @@ bench: build $(TURNSERVER)
 	$(BIN)/python -m tests.bench.tunnel $(ARGS) $(WIREGUARD_GO)
 	$(BIN)/python -m tests.bench.relays $(TURNSERVER) $(ARGS)
 	$(BIN)/python -m tests.bench.epochs $(ARGS)
+	$(BIN)/python -m tests.bench.tokens $(ARGS)
 
 # Unpacked and not installed, since installing it would start a TURN server on this machine.
 $(TURNSERVER): | $(VENV)/locked

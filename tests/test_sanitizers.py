@@ -1,4 +1,4 @@
-"""The packet loop's tests again, on a build with AddressSanitizer and UndefinedBehaviorSanitizer."""
+"""The native code's tests again, on a build with AddressSanitizer and UndefinedBehaviorSanitizer."""
 
 import os
 import shutil
@@ -11,29 +11,27 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 
 
-def test_the_packet_loop_is_clean_under_sanitizers(tmp_path):
+def test_the_native_code_is_clean_under_sanitizers(tmp_path):
+    (tmp_path / "shared").symlink_to(ROOT.parent / "shared")
+    tmp_path /= "project"
     for name in ("beamd", "tests"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so"))
-    [extension] = tomllib.loads(Path(shutil.copy(ROOT / "pyproject.toml", tmp_path)).read_text())["tool"][
-        "setuptools"
-    ]["ext-modules"]
-    build = [
-        *extension["extra-compile-args"],
-        "-Werror",
-        "-O1",
-        "-g",
-        "-fsanitize=address,undefined",
-        "-fno-sanitize-recover=all",
-    ]
-    build += [
-        "-isystem",
-        sysconfig.get_path("include"),
-        "-shared",
-        "-fPIC",
-        *extension["sources"],
-        "-lcrypto",
-    ]
-    subprocess.run(["gcc", *build, "-o", "beamd/native/_engine.abi3.so"], cwd=tmp_path, check=True)
+    project = tomllib.loads(Path(shutil.copy(ROOT / "pyproject.toml", tmp_path)).read_text())
+    for extension in project["tool"]["setuptools"]["ext-modules"]:
+        checks = [
+            "-Werror",
+            "-O1",
+            "-g",
+            "-fsanitize=address,undefined",
+            "-fno-sanitize-recover=all",
+            "-shared",
+            "-fPIC",
+        ]
+        output = f"{extension['name'].replace('.', '/')}.abi3.so"
+        build = [*extension["extra-compile-args"], *checks, "-isystem", sysconfig.get_path("include")]
+        subprocess.run(
+            ["gcc", *build, *extension["sources"], "-lcrypto", "-o", output], cwd=tmp_path, check=True
+        )
 
     env = os.environ | {
         "LD_PRELOAD": subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip(),
@@ -51,5 +49,11 @@ def test_the_packet_loop_is_clean_under_sanitizers(tmp_path):
 
     assert python("-P", "-c", "import beamd.native._engine as e; print(e.__file__)").startswith(str(tmp_path))
     python(
-        "-m", "pytest", "-qs", f"--basetemp={tmp_path}/tmp", "tests/engine", "tests/tunnel/test_offloads.py"
+        "-m",
+        "pytest",
+        "-qs",
+        f"--basetemp={tmp_path}/tmp",
+        "tests/engine",
+        "tests/tokens/test_crypto.py",
+        "tests/tunnel/test_offloads.py",
     )

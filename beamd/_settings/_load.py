@@ -26,6 +26,9 @@ _READERS: dict[str, Callable[[object], object]] = {
 _VARIABLES = {
     "ADMIN_API_KEY": "server.admin_key",
     "EPOCH_SECONDS": "epoch.seconds",
+    "ISSUER_URL": "tokens.issuers",
+    "VERIFIER_SK_PATH": "tokens.key_file",
+    "VERIFIER_KEYRING_B64": "tokens.keyring",
     "THRESHOLD": "epoch.threshold",
     "MAX_BENCHMARK_AGE": "epoch.max_benchmark_age",
 } | {f"BEAMD_{name.replace('.', '_').upper()}": name for name in _READERS}

@@ -20,6 +20,7 @@ from beamd.cli._beam_status import ask_agent, ping, status
 from beamd.cli._invites import expires_option, print_invites, print_issued, uses_option
 from beamd.cli._options import Commands
 from beamd.cli._output import json_option, warn
+from beamd.cli._passes import passes
 from beamd.cli._ports import expose, forward
 from beamd.client import _state
 from beamd.client._messages import Down, GetStatus, SetCheck, SetWishes
@@ -221,7 +222,7 @@ def _call_box(method: str, path: str, body: object, result: type[_T]) -> _T:
     return trio.run(open_session(state_directory()).call, method, path, body, result)
 
 
-for command in (status, ping, expose, forward, attest):
+for command in (status, ping, expose, forward, attest, passes):
     main.add_command(command)
 
 

@@ -7,8 +7,18 @@ import click
 from beamd._times import parse_duration
 from beamd.cli._output import json_option, print_json, print_listing, warn
 from beamd.cli._socket import call
-from beamd.wire._admin import AddBan, AddMember, LiftBan, ListBans, ListMembers, RemoveMember, SetAllowance
-from beamd.wire._reports import BanOutcome, MemberReport
+from beamd.wire._admin import (
+    AddBan,
+    AddMember,
+    LiftBan,
+    ListBans,
+    ListMembers,
+    ListPasskeys,
+    RemoveMember,
+    RemovePasskey,
+    SetAllowance,
+)
+from beamd.wire._reports import BanOutcome, MemberReport, PasskeyReport
 from beamd.wire._wavry import Ban
 
 _ALLOWANCE = click.IntRange(0, 10_000)
@@ -76,6 +86,25 @@ def remove(name: str, with_devices: bool) -> None:
     """Remove a member and their invites. Those whom they invited stay."""
     report = call(RemoveMember(name, with_devices), MemberReport)
     click.echo(f"Removed {report.name} and {report.devices} device(s).")
+
+
+@member.command()
+@click.option("--remove", "passkey_id", metavar="ID", help="Remove that one.")
+@json_option
+def passkeys(passkey_id: str | None, as_json: bool) -> None:
+    """List the members' passkeys, or remove one."""
+    if passkey_id is not None:
+        removed = call(RemovePasskey(passkey_id.strip()), PasskeyReport)
+        click.echo(f"Removed a passkey of {removed.member}.", err=as_json)
+        if not as_json:
+            return
+    print_listing(
+        call(ListPasskeys(), list[PasskeyReport]),
+        as_json,
+        ("MEMBER", "USERNAME", "ENROLLED BY", "ADDED", "ID"),
+        lambda r: (r.member, r.username, r.maker, r.created_at, r.id),
+        "No passkeys.",
+    )
 
 
 _device_flag = click.option("--device", "kind", flag_value="device", help="TARGET is a device.")

@@ -14,7 +14,14 @@ def _print_keys_after(request: Request, as_json: bool) -> None:
         call(request, list[KeyReport]),
         as_json,
         ("ID", "PURPOSE", "STATUS", "CREATED", "RETIRES", "PUBLIC KEY"),
-        lambda r: (r.id, r.purpose, r.status, r.created_at, r.retires_at, r.public_key),
+        lambda r: (
+            r.id,
+            r.purpose,
+            r.status,
+            r.created_at,
+            r.retires_at,
+            None if r.purpose in ("pass", "exit") else r.public_key,
+        ),
     )
 
 
@@ -39,7 +46,7 @@ def list_keys(as_json: bool) -> None:
 @click.option("--grace", metavar="DURATION", help="How long the old key stays good. 0s ends it now.")
 @json_option
 def rotate(purpose: str, grace: str | None, as_json: bool) -> None:
-    """Make a new key for session or invite.
+    """Make a new key for session, invite, lease, sbrp, voprf, pass or exit.
 
     By default the old key stays good for as long as anything that it signed.
     """

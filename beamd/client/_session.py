@@ -131,7 +131,7 @@ class Session:
         async with self._changing:
             return await self._bearer()
 
-    async def _authorised(self, send: Callable[[dict[str, str]], Awaitable[_T]]) -> _T:
+    async def authorised(self, send: Callable[[dict[str, str]], Awaitable[_T]]) -> _T:
         headers, used = await self.authorisation(), self._token
         try:
             return await send(headers)
@@ -144,7 +144,7 @@ class Session:
         return await send(await self.authorisation())
 
     async def call(self, method: str, path: str, body: object, result: type[_T]) -> _T:
-        return await self._authorised(lambda headers: self._send(method, path, body, result, headers))
+        return await self.authorised(lambda headers: self._send(method, path, body, result, headers))
 
     async def call_patiently(self, method: str, path: str, body: object, result: type[_T]) -> _T:
         """It waits out a short rate limit."""
@@ -166,7 +166,7 @@ class Session:
             answer: Answer[_T] = await self.exchange("POST", path, Call(argument), Answer[result], headers)  # type: ignore[valid-type]
             return answer.result.data
 
-        return await (send({"Authorization": f"Bearer {api_key}"}) if api_key else self._authorised(send))
+        return await (send({"Authorization": f"Bearer {api_key}"}) if api_key else self.authorised(send))
 
     async def refresh(self) -> None:
         async with self._changing:

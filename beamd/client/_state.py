@@ -17,7 +17,7 @@ from beamd.wire._network import Update, Wishes
 
 FORMAT = 1
 _MEMBERSHIP, _MEMORY, _IN_USE = "device.json", "network.json", "interface"
-PINS = "pins"
+PINS, WALLET = "pins", "wallet"
 _KEY_FILES = ("identity.key", "wireguard.key")
 
 
@@ -165,5 +165,6 @@ def keys_for_joining(directory: Path, root_key: str) -> Keys:
 def forget(directory: Path) -> None:
     for name in (_MEMBERSHIP, "joining", _MEMORY, *_KEY_FILES):
         (directory / name).unlink(missing_ok=True)
-    shutil.rmtree(directory / PINS, ignore_errors=True)
+    for name in (PINS, WALLET):
+        shutil.rmtree(directory / name, ignore_errors=True)
     sync_directory(directory)

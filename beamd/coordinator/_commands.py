@@ -19,8 +19,10 @@ from beamd.coordinator._services import Services
 from beamd.coordinator._status import report_status
 from beamd.host._links import local_networks
 from beamd.identity._audit import read_audit
+from beamd.identity._passkeys import read_passkeys, remove_passkey
 from beamd.identity._secrets import Credentials
 from beamd.store._staging import commit_staged
+from beamd.tokens._issuers import Trust
 from beamd.wire import _admin
 from beamd.wire._reports import ImportReport, KeyReport, PolicyReport
 
@@ -64,6 +66,10 @@ class Commands:
                 return await services.members.allow(name, allowance)
             case _admin.RemoveMember(name, with_devices):
                 return await services.members.remove(name, with_devices=with_devices)
+            case _admin.ListPasskeys():
+                return await self._store.read(read_passkeys)
+            case _admin.RemovePasskey(passkey_id):
+                return await self._store.write(lambda db: remove_passkey(db, passkey_id))
             case _admin.AddBan(kind, target, tree, reason, seconds):
                 ends = None if seconds is None else time.time() + seconds
                 return await services.bans.ban(kind, target, reason, ends, tree=tree)
@@ -118,7 +124,8 @@ class Commands:
     @property
     def _problems(self) -> list[str]:
         parts = self._policies, self._services.relaying, self._services.epochs
-        return [*self._reconciler.problems, *filter(None, (part.problem for part in parts))]
+        others = filter(None, (part.problem for part in parts))
+        return [*self._reconciler.problems, *others, *self._services.tokens.issuers.problems]
 
     async def reload(self) -> list[str]:
         """Returns warnings. A bad file raises, and the old settings and policy both stay."""
@@ -127,9 +134,11 @@ class Commands:
             wanted = await trio.to_thread.run_sync(load_settings, self._config)
             settings, waiting = reloadable_part(reconciler.settings, wanted)
             credentials = await trio.to_thread.run_sync(Credentials, settings.server, self._files)
+            trust = await trio.to_thread.run_sync(Trust, settings.tokens)
             reconciler.policy = await self._policies.reload()
             reconciler.settings, self._services.credentials = settings, credentials
             reconciler.everything_changed()
+            self._services.tokens.issuers.configure(trust)
             self._services.relaying.configure(await trio.to_thread.run_sync(find_public_host, settings))
         await reconciler.settle()
         await self._services.epochs.follow_settings()

@@ -11,7 +11,7 @@ from beamd.coordinator._epoch import judge
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._scoreboard import Scoreboard
 from beamd.identity._audit import ADMIN, record
-from beamd.identity._devices import Device, find_device, read_devices, revoke_invites_of
+from beamd.identity._devices import Device, find_device, read_devices, revoke_made_by
 from beamd.identity._gating import checked_attester, forget_verdicts, read_benchmark, set_gate
 from beamd.identity._secrets import Secrets
 from beamd.store._database import Store
@@ -97,7 +97,7 @@ class GateAdmin:
             if device.gated:
                 raise RefusedError(f"{device.name} is gated already; `beamd epoch` shows its verdict")
             set_gate(db, device.id, gated=True, attester=attester)
-            revoke_invites_of(db, device.id)
+            revoke_made_by(db, device.id)
             record(db, "device_gated", ADMIN, device.name, f"attester {attester}" if attester else "")
 
         return self._report(await self._change(typed_name, change))

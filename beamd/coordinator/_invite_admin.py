@@ -12,7 +12,7 @@ from beamd.identity import _invites
 from beamd.identity._audit import ADMIN
 from beamd.identity._devices import normalise_groups, refuse_taken_name
 from beamd.identity._gating import checked_attester
-from beamd.identity._identities import Identity, refuse_if_gated, require_identity
+from beamd.identity._identities import Identity, require_member
 from beamd.identity._invites import Terms
 from beamd.identity._keyring import Keyring
 from beamd.identity._members import OWNER_ID, find_or_add_member
@@ -38,10 +38,12 @@ class InviteAdmin:
             raise BeamError(public_host_warning(host))
         return host
 
-    def _issued(self, host: str, invite: Invite, report: InviteReport) -> IssuedInvite:
+    def link(self, host: str, invite: Invite) -> str:
         server = self._reconciler.settings.server
-        link = Link(host, server.public_port or server.listen.port, invite, self._root_key)
-        return IssuedInvite(link.text, report, list(filter(None, [public_host_warning(host)])))
+        return Link(host, server.public_port or server.listen.port, invite, self._root_key).text
+
+    def _issued(self, host: str, invite: Invite, report: InviteReport) -> IssuedInvite:
+        return IssuedInvite(self.link(host, invite), report, list(filter(None, [public_host_warning(host)])))
 
     def _issue(
         self, db: Database, terms: Terms, uses: int, lifetime: int, actor: str
@@ -84,7 +86,9 @@ class InviteAdmin:
         """A `caller` may revoke only what their own member made."""
 
         def revoke(db: Database) -> InviteReport:
-            invite_id = _invites.id_of(db, Invite.parse(id_or_link)) if len(id_or_link) > 64 else id_or_link
+            invite_id = (
+                _invites.id_of(db, Invite.parse(id_or_link).code) if len(id_or_link) > 64 else id_or_link
+            )
             _invites.find_invite(db, invite_id, time.time(), by=caller and caller.member_id)
             _invites.revoke_invite(db, invite_id, caller.label if caller else ADMIN, routine=bool(caller))
             return _invites.find_invite(db, invite_id, time.time())
@@ -95,11 +99,9 @@ class InviteAdmin:
         """It grants no group and no name, so it gives nobody more than its maker has."""
 
         def issue(db: Database) -> tuple[Invite, InviteReport]:
-            maker = require_identity(db, caller.wavry_id)  # a ban may have come since the token was checked
-            refuse_if_gated(maker)
-            assert maker.member_id
-            terms = Terms(maker.member_id, maker.member_id if request.own else None, maker.device_id)
-            return self._issue(db, terms, request.uses, request.expires_in, maker.label)
+            member_id = require_member(db, caller)
+            terms = Terms(member_id, member_id if request.own else None, caller.device_id)
+            return self._issue(db, terms, request.uses, request.expires_in, caller.label)
 
         return self._issued(await self._public_host(), *await self._store.write(issue))
 

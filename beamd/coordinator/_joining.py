@@ -1,9 +1,7 @@
 """Registering and logging in: a challenge, then its signature."""
 
-import itertools
 import logging
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import trio
@@ -17,15 +15,15 @@ from beamd.identity._bans import refuse_if_banned
 from beamd.identity._challenges import Challenges, answered
 from beamd.identity._devices import Device, insert_device, key_holder, name_is_taken, refuse_taken_name
 from beamd.identity._identities import Identity, read_identity, require_identity, save_identity
-from beamd.identity._invites import Terms, check_invite, name_is_promised, spend_invite
+from beamd.identity._invites import Terms, admit_invitee, check_invite, name_is_promised, spend_invite
 from beamd.identity._keyring import Keyring
-from beamd.identity._members import add_member, member_id_of, member_name_of
+from beamd.identity._members import member_name_of
 from beamd.identity._secrets import Secrets
 from beamd.store._database import Store
 from beamd.wire._base64 import decode_bytes, encode_bytes
 from beamd.wire._invites import Invite
 from beamd.wire._keys import decode_public_key, encode_key
-from beamd.wire._names import normalise_name
+from beamd.wire._names import free_name, normalise_name
 from beamd.wire._signing import SIGNATURE_SIZE, canonical_id
 from beamd.wire._wavry import Challenge, Proof, Register
 
@@ -57,15 +55,6 @@ class Application(NamedTuple):
             if request.wireguard_key is None
             else decode_public_key(request.wireguard_key, "wireguard_key"),
         )
-
-
-def _free_name(typed: str, is_taken: Callable[[str], bool]) -> str:
-    try:
-        stem = normalise_name(typed, "device")[:56].rstrip("-")
-    except RefusedError:
-        stem = "user"
-    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
-    return next(name for name in names if not is_taken(name))
 
 
 def _proven(proof: Proof) -> tuple[str, bytes, float]:
@@ -113,7 +102,7 @@ class Joining:
             if is_unavailable(name):
                 raise RefusedError(f"another invite holds the name {name}; choose another")
         else:
-            name = _free_name(wish.display_name, is_unavailable)
+            name = free_name(wish.display_name, is_unavailable)
         refuse_taken_name(db, name)
         if wish.wireguard_key:
             refuse_if_banned(db, wish.wavry_id, encode_key(wish.wireguard_key), None)
@@ -141,12 +130,8 @@ class Joining:
             record_routine(db, "guest_registered", guest.label, wish.display_name)
             return guest
         invite_id, terms = spend_invite(db, self._keyring, wish.invite, time.time())
-        name, mentioned = self._device_name(db, wish, terms), self._reconciler.policy.labels
-        if terms.member_id:
-            member = member_name_of(db, terms.member_id)
-        else:
-            member = _free_name(name, lambda n: bool(member_id_of(db, n)) or f"member:{n}" in mentioned)
-            add_member(db, member, terms.inviter_id, f"invite:{invite_id}")
+        name = self._device_name(db, wish, terms)
+        member = member_name_of(db, admit_invitee(db, invite_id, terms, name, self._reconciler.policy.labels))
         address, address6 = assign_addresses(db, read_box(db) or self._reconciler.box)
         device = Device(
             name=name,

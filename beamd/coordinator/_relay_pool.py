@@ -64,6 +64,9 @@ class RelayPool:
         is_deaf = TAKES_ORDERS in relay.registration.features and not relay.obey
         return "unhealthy" if silence >= UNHEALTHY_SECONDS or is_deaf else "healthy"
 
+    def count_healthy(self) -> int:
+        return sum(map(self.is_healthy, self.relays.values()))
+
     def is_healthy(self, relay: Relay) -> bool:
         return self.relays.get(relay.id) is relay and self.status(relay) == "healthy"
 

@@ -17,13 +17,15 @@ from beamd.coordinator._member_admin import MemberAdmin
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._relaying import Relaying
 from beamd.coordinator._route_admin import RouteAdmin
+from beamd.coordinator._user_admin import UserAdmin
 from beamd.identity._audit import Sightings
 from beamd.identity._invites import count_open
-from beamd.identity._keyring import SESSION, Keyring
-from beamd.identity._limits import Limits
+from beamd.identity._keyring import SESSION, TOKEN_PURPOSES, Keyring
+from beamd.identity._limits import Limits, Lockout
 from beamd.identity._secrets import Credentials, Secrets
 from beamd.identity._sessions import Sessions, forget_old_revocations
 from beamd.store._database import Store
+from beamd.tokens._office import Office
 from beamd.wire._base64 import encode_bytes
 from beamd.wire._sbrp_api import derive_sbrp_seed
 from beamd.wire._signing import verify_key_of
@@ -47,7 +49,7 @@ class Services:
         self._started = trio.current_time()
         self._sleep = trio.Event()
         self.credentials = Credentials(reconciler.settings.server, files)
-        self.limits, self.sightings = Limits(), Sightings(store)
+        self.limits, self.lockout, self.sightings = Limits(), Lockout(), Sightings(store)
         self.keyring = Keyring(store, files)
         self.sessions = Sessions(store, self.keyring, lambda: self.credentials.admin_tag)
         self.joining = Joining(store, files, self.keyring, reconciler, self.sightings)
@@ -58,6 +60,15 @@ class Services:
         self.bans = BanAdmin(store, reconciler, self._bans_changed)
         self.epochs = Epochs(store, reconciler)
         self.gates = GateAdmin(store, files, reconciler, self.epochs.scoreboard)
+        self.tokens = Office(
+            store,
+            files,
+            self.keyring,
+            self._root_key,
+            lambda: reconciler.settings,
+            lambda: reconciler.policy.labels,
+        )
+        self.users = UserAdmin(store, files, self.keyring, reconciler, self.invites, self.bans)
         self.relaying = Relaying(store, reconciler, self.keyring, root_seed)
         reconciler.maps.box_sbrp_key = encode_bytes(verify_key_of(derive_sbrp_seed(root_seed)))
 
@@ -78,7 +89,7 @@ class Services:
                 key.id, key.purpose, key.public_key, key.report.status, key.created_at, key.retires_at
             )
             for key in self.keyring.usable()
-            if key.public_key
+            if key.public_key and key.purpose not in TOKEN_PURPOSES
         ]
         return PublishedKeys(encode_bytes(self._root_key), keys)
 
@@ -94,17 +105,15 @@ class Services:
         online = sum(map(self.reconciler.tunnels.is_online, devices))
         relaying = self.relaying
         return Stats(
-            *(
-                users,
-                members,
-                len(devices),
-                online,
-                len(self.reconciler.feeds),
-                invites,
-                bans,
-                int(self.uptime),
-            ),
-            relays=sum(map(relaying.pool.is_healthy, relaying.pool.relays.values())),
+            users=users,
+            members=members,
+            devices=len(devices),
+            devices_online=online,
+            connected=len(self.reconciler.feeds),
+            open_invites=invites,
+            bans=bans,
+            uptime_secs=int(self.uptime),
+            relays=relaying.pool.count_healthy(),
             sessions=len(relaying.matchmaker.meetings),
             sbrp_connections=relaying.switchboard.connections,
         )
@@ -117,12 +126,15 @@ class Services:
         """Call after a change to keys or bans."""
         self.reconciler.feeds.end_unless_signed_by({key.id for key in self.keyring.usable(SESSION)})
         self.relaying.keys_changed()
+        self.tokens.nullifiers.prune_soon()
         self._sleep.set()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.sightings.run)
             nursery.start_soon(self.relaying.run)
+            nursery.start_soon(self.tokens.issuers.run)
+            nursery.start_soon(self.tokens.nullifiers.run)
             nursery.start_soon(self._keep_up)
 
     async def _keep_up(self) -> None:

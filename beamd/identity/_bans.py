@@ -11,7 +11,7 @@ from sqlite_utils import Database
 from beamd._errors import RefusedError
 from beamd._times import format_time, parse_time
 from beamd.identity._audit import ADMIN, BOX, record
-from beamd.identity._devices import revoke_invites_of
+from beamd.identity._devices import revoke_made_by
 from beamd.identity._members import OWNER_ID, devices_of, member_id_of, member_name_of
 from beamd.wire._wavry import Ban
 
@@ -96,7 +96,7 @@ def add_ban(db: Database, target: Target, reason: str | None, expires_at: float 
     for device_id in devices_under(db, target):
         for row in list(db.table("identity").rows_where("device_id = ?", [device_id])):
             end_tokens(db, row["wavry_id"])
-        revoke_invites_of(db, device_id)
+        revoke_made_by(db, device_id)
         db.execute("DELETE FROM listener WHERE device_id = ?", [device_id])
     details = ", ".join(filter(None, (target.type, ends and f"until {ends}", reason)))
     record(db, "banned", ADMIN, target.name or target.id, details)

@@ -174,12 +174,14 @@ def find_device(db: Database, typed_name: str) -> int:
     return int(row[0])
 
 
-def revoke_invites_of(db: Database, device_id: int) -> None:
+def revoke_made_by(db: Database, device_id: int) -> None:
+    """And the passkeys that it enrolled: whoever holds the device would keep its rights through either."""
     db.execute("UPDATE invite SET revoked = 1 WHERE maker_id = ?", [device_id])
+    db.execute("DELETE FROM passkey WHERE maker_id = ?", [device_id])
 
 
 def delete_device(db: Database, device_id: int) -> None:
-    revoke_invites_of(db, device_id)
+    revoke_made_by(db, device_id)
     db.table("device").delete(device_id)
 
 

@@ -55,6 +55,14 @@ def require_identity(db: Database, wavry_id: str) -> Identity:
     return identity
 
 
+def require_member(db: Database, caller: Identity) -> int:
+    """The member for whom a session may act. A ban or a gate may have come since its token was checked."""
+    refuse_if_gated(identity := require_identity(db, caller.wavry_id))
+    if not identity.member_id:
+        raise RefusedError("only a member's device may do this; register with an invite", "forbidden")
+    return identity.member_id
+
+
 def save_identity(db: Database, wavry_id: str, display_name: str, device_id: int | None) -> Identity:
     """A guest who comes back with an invite becomes that device. One who is pushed out loses nothing
     but their tokens, whereas a table that only filled up would close the door for good."""

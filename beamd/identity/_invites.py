@@ -3,6 +3,7 @@
 import hashlib
 import os
 import secrets
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 from sqlite_utils import Database
@@ -12,7 +13,7 @@ from beamd._times import format_time
 from beamd.identity._audit import record, record_routine
 from beamd.identity._bans import member_is_banned
 from beamd.identity._keyring import INVITE, Keyring
-from beamd.identity._members import member_name_of
+from beamd.identity._members import add_member, free_member_name, member_name_of
 from beamd.identity._secrets import Secrets
 from beamd.wire._base64 import encode_bytes
 from beamd.wire._invites import CODE_SIZE, Invite
@@ -88,9 +89,9 @@ def find_invite(db: Database, invite_id: str, now: float, *, by: int | None = No
     raise RefusedError("there is no such invite; the list of invites shows their ids", "not_found")
 
 
-def id_of(db: Database, invite: Invite) -> str:
+def id_of(db: Database, code: bytes) -> str:
     """Empty if it is not in the ledger."""
-    row = db.execute("SELECT id FROM invite WHERE code_digest = ?", [_digest(invite.code)]).fetchone()
+    row = db.execute("SELECT id FROM invite WHERE code_digest = ?", [_digest(code)]).fetchone()
     return str(row[0]) if row else ""
 
 
@@ -180,6 +181,16 @@ def unseal_invite(db: Database, files: Secrets, invite_id: str) -> Invite:
     return Invite.parse(files.unseal(sealed, invite_id.encode()).decode())
 
 
+def invite_with(db: Database, files: Secrets, code: bytes, signature: bytes) -> Invite:
+    """From the two parts of it that are a Freebird invitation."""
+    invite = unseal_invite(db, files, invite_id) if (invite_id := id_of(db, code)) else None
+    if not (invite and secrets.compare_digest(invite.signature, signature)):
+        raise RefusedError(
+            "the invite is not one of this box's; ask for a new one", "forbidden", invite="unknown"
+        )
+    return invite
+
+
 def revoke_invite(db: Database, invite_id: str, actor: str, *, routine: bool = False) -> None:
     if db.execute("UPDATE invite SET revoked = 1 WHERE id = ? AND NOT revoked", [invite_id]).rowcount:
         (record_routine if routine else record)(db, "invite_revoked", actor, invite_id)
@@ -205,7 +216,7 @@ def check_invite(
     def refusal(cause: str, state: str) -> RefusedError:
         return RefusedError(f"the invite {cause}; ask for a new one", "forbidden", invite=state)
 
-    if not (invite_id := id_of(db, invite)) or not invite.is_authentic():
+    if not (invite_id := id_of(db, invite.code)) or not invite.is_authentic():
         raise refusal("is not one of this box's", "unknown")
     row = db.table("invite").get(invite_id)
     match _state(row, now):
@@ -244,3 +255,14 @@ def spend_invite(
     if terms.maker_id:
         db.execute("UPDATE member SET allowance = allowance - 1 WHERE id = ?", [terms.inviter_id])
     return invite_id, terms
+
+
+def admit_invitee(
+    db: Database, invite_id: str, terms: Terms, typed_name: str, mentioned: Container[str]
+) -> int:
+    """The member for whom an invite has just been spent. A new one is named after `typed_name`."""
+    member_id = terms.member_id or add_member(
+        db, free_member_name(db, typed_name, mentioned), terms.inviter_id, f"invite:{invite_id}"
+    )
+    db.execute("UPDATE invite SET invitee_id = ? WHERE id = ?", [member_id, invite_id])
+    return member_id

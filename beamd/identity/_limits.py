@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable
 
 from beamd._errors import RefusedError
+from beamd._expiring import Expiring
 from beamd._ratelimit import RateLimiter, address_key
 from beamd.wire._addresses import Address, Network, is_within, plain_address
 
@@ -16,6 +17,7 @@ class Budget(enum.Enum):
     """A rate per second, a burst, and the words for going over it."""
 
     REQUESTS = (30, 120, "requests from this address")
+    PUBLIC = (30, 30, "requests for tokens from this address")
     CHALLENGES = (1, 60, "challenges asked from this address")
     WRONG_KEYS = (1 / 30, 10, "wrong admin keys from this address")
     JOINS = (10, 200, "tries of this invite")
@@ -55,3 +57,29 @@ class Limits:
     def spend(self, budget: Budget, spender: Hashable, now: float) -> None:
         if not self._buckets[budget].allow(self._key(spender), now):
             self.check(budget, spender, now)
+
+
+class Lockout:
+    """Freebird's: five wrong admin keys in five minutes shut an address out of /admin for fifteen."""
+
+    _FAILURES, _WINDOW, _SECONDS = 5, 300, 900
+
+    def __init__(self) -> None:
+        self._failures = Expiring[bytes, list[float]](self._WINDOW, REMEMBERED)
+        self._locked_until = Expiring[bytes, float](self._SECONDS, REMEMBERED)
+
+    def check(self, address: Address, now: float) -> None:
+        if until := self._locked_until.get(address_key(address.packed), now):
+            wait = math.ceil(until - now)
+            raise RefusedError(
+                f"too many wrong admin keys from this address; wait {wait} s",
+                "rate_limited",
+                retry_after=wait,
+            )
+
+    def note_failure(self, address: Address, now: float) -> None:
+        key = address_key(address.packed)
+        recent = [at for at in self._failures.get(key, now) or () if at > now - self._WINDOW]
+        self._failures.put(key, [*recent, now], now)
+        if len(recent) + 1 >= self._FAILURES:
+            self._locked_until.put(key, now + self._SECONDS, now)

@@ -1,10 +1,12 @@
 """Members: the people whom devices belong to, and the tree of who invited whom."""
 
+from collections.abc import Container
+
 from sqlite_utils import Database
 
 from beamd._errors import RefusedError
 from beamd.identity._audit import ADMIN, record
-from beamd.wire._names import normalise_name
+from beamd.wire._names import free_name, normalise_name
 from beamd.wire._reports import MemberReport
 
 OWNER_ID = 1
@@ -39,6 +41,16 @@ def add_member(db: Database, name: str, inviter_id: int, actor: str) -> int:
     [member_id] = db.execute(insert, [name, inviter_id]).fetchone()
     record(db, "member_added", actor, name, f"invited by {member_name_of(db, inviter_id)}")
     return int(member_id)
+
+
+def free_member_name(db: Database, typed: str, mentioned: Container[str]) -> str:
+    """Whoever could choose a name that the policy has `mentioned` would gain that name's rights."""
+    return free_name(typed, lambda name: bool(member_id_of(db, name)) or f"member:{name}" in mentioned)
+
+
+def member_with_user_id(db: Database, user_id: str) -> int | None:
+    row = db.execute("SELECT id FROM member WHERE user_id = ?1 OR name = ?1", [user_id]).fetchone()
+    return int(row[0]) if row else None
 
 
 def find_or_add_member(db: Database, typed_name: str | None) -> int:

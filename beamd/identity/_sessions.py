@@ -68,12 +68,12 @@ class Sessions:
         token = pyseto.encode(key, msgspec.json.encode(claims)).decode()
         return SessionToken(token, claims.exp - claims.iat, list(claims.scope))
 
-    def begin(self, identity: Identity | None) -> SessionToken:
+    def begin(self, identity: Identity | None, lifetime: int = LIFETIME) -> SessionToken:
         """A device's session never confers admin, so that scope has a subject of its own."""
         subject, scope = (identity.wavry_id, identity.role or "user") if identity else (ADMIN, "admin")
         now, tag = int(self._clock()), identity.token_tag if identity else self._admin_tag()
         token_id, chain_id = str(uuid.uuid4()), str(uuid.uuid4())
-        return self._seal(Claims(subject, now, now + LIFETIME, token_id, (scope,), chain_id, now, tag))
+        return self._seal(Claims(subject, now, now + lifetime, token_id, (scope,), chain_id, now, tag))
 
     def _open(self, token: str) -> tuple[Claims, str]:
         for key in self._keyring.usable(SESSION) if len(token) <= _MAX_TOKEN else ():

@@ -8,6 +8,7 @@ from quart import Blueprint, Response, request, websocket
 
 from beamd.coordinator._services import Services
 from beamd.web._bodies import decode_body, is_enveloped, json_response, success
+from beamd.web._bulk import Bulk
 from beamd.web._guard import Caller, Credential
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Awaitable[object]])
@@ -26,6 +27,8 @@ class Route(NamedTuple):
     body: Any
     answer: Any
     query: tuple[str, ...]
+    optional: frozenset[str]
+    """Those of `query` that have a default."""
 
 
 class Api:
@@ -34,7 +37,7 @@ class Api:
     def __init__(self, services: Services) -> None:
         self.services = services
         self.routes: list[Route] = []
-        self.blueprint = Blueprint("api", __name__)
+        self.blueprint, self._bulk = Blueprint("api", __name__), Bulk()
 
     def route(
         self, method: str, path: str, credential: Credential, status: int = 200, *, answer: object = None
@@ -46,7 +49,7 @@ class Api:
             query = tuple(
                 n for n in hints if n not in ("caller", "body", "return") and f"{{{n}}}" not in path
             )
-            about = inspect.getdoc(handler) or ""
+            about, parameters = inspect.getdoc(handler) or "", inspect.signature(handler).parameters
             route = Route(
                 method,
                 path,
@@ -57,6 +60,7 @@ class Api:
                 hints.get("body"),
                 answer or hints["return"],
                 query,
+                frozenset(name for name in query if parameters[name].default is not inspect.Parameter.empty),
             )
             self.routes.append(route)
 
@@ -78,12 +82,26 @@ class Api:
         self, route: Route, handler: Callable[..., Awaitable[object]], arguments: dict[str, object]
     ) -> Response | None:
         caller = Caller(self.services, websocket if route.method == SOCKET else request)
+        with self._bulk.admitted(caller, request.content_length if route.body else None):
+            return await self._answer(route, handler, caller, arguments)
+
+    async def _answer(
+        self,
+        route: Route,
+        handler: Callable[..., Awaitable[object]],
+        caller: Caller,
+        arguments: dict[str, object],
+    ) -> Response | None:
         # The body first: a credential checked before a slow body could be revoked by the time it is used.
         data = await request.data if route.body else b""
         await caller.admit(route.credential)
         if route.body:
             arguments["body"] = decode_body(data, route.body)
-        arguments |= {name: request.args.get(name, "") for name in route.query}
+        arguments |= {
+            name: request.args.get(name, "")
+            for name in route.query
+            if name not in route.optional or request.args.get(name)
+        }
         result = await handler(caller, **arguments)
         if result is None or isinstance(result, Response):
             return result

@@ -7,16 +7,44 @@ from werkzeug.exceptions import HTTPException
 from beamd._errors import BeamError
 from beamd.coordinator._services import Services
 from beamd.identity._limits import Budget
-from beamd.web import _admin, _auth, _epochs, _leases, _network, _openapi, _operations, _relays, _sbrp
+from beamd.web import (
+    _admin,
+    _auth,
+    _epochs,
+    _leases,
+    _network,
+    _openapi,
+    _operations,
+    _relays,
+    _sbrp,
+    _token_admin,
+    _tokens,
+    _user_admin,
+)
 from beamd.web._api import Api
 from beamd.web._bodies import BODY_SECONDS, MAX_BODY, failure
+from beamd.web._bulk import SizedRequest
 from beamd.web._guard import Caller
+from beamd.wire._freebird import is_public_path
+
+_MODULES = (
+    *(_operations, _auth, _network, _leases, _relays, _sbrp, _epochs),
+    *(_tokens, _admin, _token_admin, _user_admin, _openapi),
+)
+_CORS = {
+    "Access-Control-Allow-Origin": "*",
+    "Access-Control-Allow-Methods": "GET, POST, OPTIONS",
+    "Access-Control-Allow-Headers": "content-type, authorization",
+    "Access-Control-Expose-Headers": "Retry-After",
+    "Access-Control-Max-Age": "86400",
+}
 
 
 def create_app(services: Services) -> QuartTrio:
     app, api = QuartTrio("beamd.web", static_folder=None), Api(services)
     app.config.update(MAX_CONTENT_LENGTH=MAX_BODY, BODY_TIMEOUT=BODY_SECONDS, RESPONSE_TIMEOUT=30)
-    for module in (_operations, _auth, _network, _leases, _relays, _sbrp, _epochs, _admin, _openapi):
+    app.request_class = SizedRequest
+    for module in _MODULES:
         module.declare(api)
     app.register_blueprint(api.blueprint)
 
@@ -27,6 +55,16 @@ def create_app(services: Services) -> QuartTrio:
         caller = Caller(services, request if has_request_context() else websocket)
         caller.spend(Budget.REQUESTS, caller.address)
 
+    @app.before_request
+    async def count_public() -> Response | None:
+        if not is_public_path(request.path):
+            return None
+        if request.method == "OPTIONS":
+            return Response(b"", 204)
+        caller = Caller(services, request)
+        caller.spend(Budget.PUBLIC, caller.address)
+        return None
+
     @app.errorhandler(BeamError)
     @app.errorhandler(HTTPException)
     async def explain(error: BeamError | HTTPException) -> Response:
@@ -36,6 +74,8 @@ def create_app(services: Services) -> QuartTrio:
     async def harden(response: Response) -> Response:
         response.headers["Cache-Control"] = "no-store"
         response.headers["X-Content-Type-Options"] = "nosniff"
+        if is_public_path(request.path):
+            response.headers.update(_CORS)
         return response
 
     return app

@@ -9,7 +9,9 @@ from quart import Response
 from werkzeug.exceptions import HTTPException
 
 from beamd._errors import BeamError, RefusedError
+from beamd.wire import _freebird
 from beamd.wire._epochs import Detail, is_epoch_path
+from beamd.wire._freebird import CHECK_PATH, VERIFY_PATH, Refusal, is_freebird_path
 from beamd.wire._json import decode_json
 from beamd.wire._sbrp_api import CallFailure, CallProblem, Cause
 from beamd.wire._wavry import STATUSES, Failure, Meta, Problem, Success
@@ -19,11 +21,15 @@ _T = TypeVar("_T")
 
 MAX_BODY = 64 << 10
 BODY_SECONDS = 10
+_STATUSES = STATUSES | _freebird.STATUSES
 _HTTP_PROBLEMS = {
     404: ("not_found", "there is no such route; /openapi.json lists them"),
     405: ("invalid_request", "this route does not take that method; see the Allow header"),
     408: ("invalid_request", f"the body took over {BODY_SECONDS} s; send it again"),
-    413: ("invalid_request", f"the body is over {MAX_BODY >> 10} KiB; send less"),
+    413: (
+        "invalid_request",
+        f"the body is over {MAX_BODY >> 10} KiB, or over this route's own limit; send less",
+    ),
     500: ("internal_error", "the box cannot do that now; its log has the cause"),
 }
 
@@ -41,7 +47,7 @@ _CALL_CODES = {
 
 
 def is_enveloped(path: str) -> bool:
-    return path.startswith("/v1/") and not is_epoch_path(path)
+    return path.startswith("/v1/") and not (is_epoch_path(path) or is_freebird_path(path))
 
 
 def is_procedure(path: str) -> bool:
@@ -60,7 +66,19 @@ def success(data: object, status: int) -> Response:
     return json_response(Success(data, Meta(str(uuid.uuid4()))), status)
 
 
+def _as_freebird(path: str, problem: Problem) -> Refusal:
+    """Its clients look for certain words in `error`."""
+    fixed = problem.code if problem.code == "token_key_not_active" else None
+    if problem.code in ("verification_failed", "replay_detected"):
+        fixed = "check failed" if path == CHECK_PATH else "verification failed"
+    details = problem.details | ({"reason": problem.message} if fixed else {})
+    ok = False if path in (VERIFY_PATH, CHECK_PATH) else msgspec.UNSET
+    return Refusal(fixed or problem.message, problem.code, details, ok)
+
+
 def _failure_body(path: str, status: int, problem: Problem) -> object:
+    if is_freebird_path(path):
+        return _as_freebird(path, problem)
     if is_epoch_path(path):
         return Detail(problem.message, problem.code, problem.details.get("retry_after", msgspec.UNSET))
     if is_procedure(path):
@@ -74,7 +92,7 @@ def _failure_body(path: str, status: int, problem: Problem) -> object:
 def failure(error: BeamError | HTTPException, path: str) -> Response:
     headers = {}
     if isinstance(error, RefusedError):
-        status, problem = STATUSES[error.code], Problem(error.code, str(error), error.details)
+        status, problem = _STATUSES[error.code], Problem(error.code, str(error), error.details)
         if "retry_after" in error.details:
             headers["Retry-After"] = str(error.details["retry_after"])
     elif isinstance(error, HTTPException):

@@ -1,10 +1,11 @@
 """The epoch protocol's routes, and a machine's wishes for pair keys."""
 
+from beamd import __version__
 from beamd._errors import RefusedError
 from beamd.web._api import Api
 from beamd.web._guard import Caller, Credential
 from beamd.wire._benchmarks import Benchmark, benchmark_path
-from beamd.wire._epochs import PAIRS_PATH, EpochHealth, EpochStatus, NodeConfig, PairWishes, Received, Rotated
+from beamd.wire._epochs import PAIRS_PATH, EpochStatus, Liveness, NodeConfig, PairWishes, Received, Rotated
 from beamd.wire._wavry import Done
 
 
@@ -44,9 +45,9 @@ def declare(api: Api) -> None:
         return Rotated("rotate triggered", reconciler.epoch.id)
 
     @api.route("GET", "/health", Credential.NONE)
-    async def health(caller: Caller) -> EpochHealth:
+    async def health(caller: Caller) -> Liveness:
         """Whether the process serves, and the epoch's number."""
-        return EpochHealth("ok", reconciler.epoch.id)
+        return Liveness("ok", reconciler.epoch.id, __version__)
 
     @api.route("POST", PAIRS_PATH, Credential.DEVICE)
     async def wish_for_pairs(caller: Caller, body: PairWishes) -> Done:

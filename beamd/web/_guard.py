@@ -17,11 +17,14 @@ from beamd.relay._sbrp_tokens import Grant
 from beamd.wire._addresses import is_within, plain_address
 from beamd.wire._sbrp_api import TUNNEL, daemon_id_of
 
+COOKIE = "freebird_session"
+
 
 class Credential(enum.Enum):
     NONE = "None"
     SESSION = "Any session token"
     SIGNATURE = "The body's own signature"
+    SYBIL = "An invitation, a proof or a session token, as the gate asks"
     SESSION_OR_ADMIN = "Any session token, or the admin key"
     DEVICE = "A device's session token"
     UNGATED = "The session token of a device that is not gated"
@@ -30,6 +33,7 @@ class Credential(enum.Enum):
     RELAY_TOKEN = "An SBRP relay token, as a bearer token or in `?token=`"  # noqa: S105 - a description
     ADMIN = "An admin session token, or the admin key"
     ADMIN_KEY = "The admin key"
+    CONSOLE = "The admin key, or the cookie from /admin/login"
     METRICS = "The metrics token, or the admin key"
 
 
@@ -46,7 +50,7 @@ class Caller:
         )
         self._services, self.is_exempt = services, is_within(self.address, settings.limits.exempt)
         self._session: Session | None = None
-        self._query = request.args
+        self._request = request
         self.answer_headers: dict[str, str] = {}
         self.daemon_id, self.grant = "", Grant("", "")
         """What the two credentials of SBRP prove."""
@@ -97,8 +101,41 @@ class Caller:
         self._session = await self._services.sessions.check(self._bearer)
         self.spend(Budget.CALLS, self._session.claims.sub)
 
-    def _admit_key(self, *, or_metrics_token: bool = False) -> None:
-        services, offered = self._services, self._headers.get("X-Admin-Key", self._bearer)
+    async def identity_if_any(self) -> Identity | None:
+        """For a route that needs a session only sometimes. A token that is bad raises."""
+        if not self._bearer:
+            return None
+        await self._admit_session()
+        return self.session.identity
+
+    def _is_from_another_site(self) -> bool:
+        """SameSite lets a cookie go to any port of the host, and from any host of its domain."""
+        if site := self._headers.get("Sec-Fetch-Site"):
+            return site not in ("same-origin", "none")
+        origin = self._headers.get("Origin")
+        return origin is not None and origin.partition("://")[2] != self._headers.get("Host")
+
+    async def admit_cookie(self) -> None:
+        if self._is_from_another_site():
+            raise RefusedError("the request comes from another site; use the box's own pages", "forbidden")
+        self._session = await self._services.sessions.check(self._request.cookies.get(COOKIE, ""))
+        if "admin" not in self._session.claims.scope:
+            raise RefusedError("the cookie is not the admin's; sign in at /admin/login", "unauthorized")
+
+    def admit_console_key(self, offered: str) -> None:
+        lockout, now = self._services.lockout, trio.current_time()
+        if not self.is_exempt:
+            lockout.check(self.address, now)
+        try:
+            self._admit_key(offered)
+        except RefusedError as error:
+            if offered and error.code == "unauthorized" and not self.is_exempt:
+                lockout.note_failure(self.address, now)
+            raise
+
+    def _admit_key(self, offered: str | None = None, *, or_metrics_token: bool = False) -> None:
+        services = self._services
+        offered = self._headers.get("X-Admin-Key", self._bearer) if offered is None else offered
         if or_metrics_token and services.credentials.is_metrics_token(self._bearer):
             return
         if not self.is_exempt:  # first, or a locked-out guesser would still learn of a right guess
@@ -139,7 +176,9 @@ class Caller:
                 self.daemon_id = self._services.relaying.switchboard.listeners.with_key(self._bearer)
                 self.spend(Budget.CALLS, self.daemon_id)
             case Credential.RELAY_TOKEN:
-                token = self._query.get("token") or self._bearer or self._headers.get("Authorization", "")
+                token = (
+                    self._request.args.get("token") or self._bearer or self._headers.get("Authorization", "")
+                )
                 self.grant = self._services.relaying.switchboard.check(token.strip())
             case Credential.ADMIN if self._offers_session:
                 await self._admit_session()
@@ -147,7 +186,11 @@ class Caller:
                     raise RefusedError("this needs admin scope; get it from /v1/admin/login", "forbidden")
             case Credential.ADMIN | Credential.ADMIN_KEY | Credential.SESSION_OR_ADMIN:
                 self._admit_key()
+            case Credential.CONSOLE if COOKIE in self._request.cookies and "X-Admin-Key" not in self._headers:
+                await self.admit_cookie()
+            case Credential.CONSOLE:
+                self.admit_console_key(self._headers.get("X-Admin-Key", self._bearer))
             case Credential.METRICS:
                 self._admit_key(or_metrics_token=True)
-            case Credential.NONE | Credential.SIGNATURE:
+            case Credential.NONE | Credential.SIGNATURE | Credential.SYBIL:
                 pass

@@ -10,14 +10,16 @@ from quart import Response
 from beamd import __version__
 from beamd.web._api import SOCKET, Api, Route
 from beamd.web._bodies import is_enveloped, is_procedure, json_response
-from beamd.web._guard import Caller, Credential
+from beamd.web._guard import COOKIE, Caller, Credential
 from beamd.wire._epochs import Detail, is_epoch_path
+from beamd.wire._freebird import Refusal, is_freebird_path
 from beamd.wire._sbrp_api import CallFailure
 from beamd.wire._wavry import STATUSES, Failure, Meta
 
 _SCHEMES = {
     "session": {"type": "http", "scheme": "bearer", "bearerFormat": "PASETO v4.local"},
     "admin_key": {"type": "apiKey", "in": "header", "name": "X-Admin-Key"},
+    "admin_cookie": {"type": "apiKey", "in": "cookie", "name": COOKIE},
     "metrics_token": {"type": "http", "scheme": "bearer"},
     "daemon_key": {"type": "http", "scheme": "bearer"},
     "sbrp_token": {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"},
@@ -26,6 +28,8 @@ _SECURITY = {
     Credential.NONE: [],
     Credential.SESSION: ["session"],
     Credential.SIGNATURE: [],
+    Credential.SYBIL: [],
+    Credential.CONSOLE: ["admin_key", "admin_cookie"],
     Credential.SESSION_OR_ADMIN: ["session", "admin_key"],
     Credential.DEVICE: ["session"],
     Credential.UNGATED: ["session"],
@@ -43,8 +47,8 @@ class PlainFailure(msgspec.Struct):
 
 
 def _failure_at(path: str) -> type:
-    if is_epoch_path(path):
-        return Detail
+    if is_epoch_path(path) or is_freebird_path(path):
+        return Detail if is_epoch_path(path) else Refusal
     return Failure if is_enveloped(path) else CallFailure if is_procedure(path) else PlainFailure
 
 
@@ -69,7 +73,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
         "description": f"{more}\n\nCredential: {route.credential.value}.".strip(),
         "security": [{scheme: []} for scheme in _SECURITY[route.credential]],
         "parameters": [
-            {"name": name, "in": place, "required": True, "schema": {"type": "string"}}
+            {"name": name, "in": place, "required": name not in route.optional, "schema": {"type": "string"}}
             for name, place in places.items()
         ],
         **({"requestBody": {"required": True, **_json(schemas[route.body])}} if route.body else {}),
@@ -85,7 +89,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
 
 def _describe(routes: list[Route]) -> dict[str, object]:
     used = (kind for route in routes for kind in (route.body, route.answer) if kind)
-    kinds = list(dict.fromkeys((Meta, Failure, CallFailure, Detail, PlainFailure, *used)))
+    kinds = list(dict.fromkeys((Meta, Failure, CallFailure, Detail, Refusal, PlainFailure, *used)))
     references, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
     components["Problem"]["properties"]["code"]["enum"] = list(STATUSES)
     paths: dict[str, dict[str, object]] = {}

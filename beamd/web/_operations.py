@@ -71,11 +71,7 @@ class _RelayCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         relaying, routed = self._relaying, self._relaying.switchboard.router.counters
         for name, about, value in (
-            (
-                "relays_healthy",
-                "Relays that can be leased.",
-                sum(map(relaying.pool.is_healthy, relaying.pool.relays.values())),
-            ),
+            ("relays_healthy", "Relays that can be leased.", relaying.pool.count_healthy()),
             ("sessions", "Wavry sessions between devices.", len(relaying.matchmaker.meetings)),
             ("sbrp_connections", "Open sockets of the SBRP relay.", relaying.switchboard.connections),
         ):

@@ -20,7 +20,8 @@ from hypercorn.typing import ASGIFramework
 from quart_trio import QuartTrio
 
 from beamd._errors import BeamError
-from beamd._settings._schema import Listen, Settings
+from beamd._settings._readers import Listen
+from beamd._settings._schema import Settings
 from beamd.host._streams import Connection, serve_connections
 from beamd.host._tls import gulping
 from beamd.web._screening import bound_websockets, screened

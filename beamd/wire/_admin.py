@@ -95,6 +95,14 @@ class RemoveMember(_Request):
     with_devices: bool
 
 
+class ListPasskeys(_Request):
+    pass
+
+
+class RemovePasskey(_Request):
+    id: str
+
+
 class AddBan(_Request):
     kind: str | None
     target: str
@@ -215,6 +223,8 @@ Request: TypeAlias = (
     | ListMembers
     | SetAllowance
     | RemoveMember
+    | ListPasskeys
+    | RemovePasskey
     | AddBan
     | LiftBan
     | ListBans

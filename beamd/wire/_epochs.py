@@ -76,9 +76,12 @@ class Rotated(_Answer):
     epoch_id: int
 
 
-class EpochHealth(_Answer):
+class Liveness(_Answer):
+    """Freebird has this route too, with `version`."""
+
     status: str
     epoch_id: int
+    version: str
 
 
 class PairWishes(msgspec.Struct):

@@ -1,7 +1,9 @@
 """What people type as names and hosts, made safe for DNS and for every stock app, or refused."""
 
+import itertools
 import re
 import unicodedata
+from collections.abc import Callable
 from ipaddress import IPv6Address, ip_address
 
 import idna
@@ -38,6 +40,20 @@ def normalise_name(typed: str, what: str) -> str:
     if len(name) > _MAX_LABEL or len(typed) > _MAX_TYPED:
         raise RefusedError(f"{refusal}: it is too long; use at most {_MAX_LABEL} characters")
     return name
+
+
+def is_plain_name(text: str) -> bool:
+    """Whether `normalise_name` leaves it as it is."""
+    return len(text) <= _MAX_LABEL and bool(re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", text))
+
+
+def free_name(typed: str, is_taken: Callable[[str], bool]) -> str:
+    try:
+        stem = normalise_name(typed, "device")[:56].rstrip("-")
+    except RefusedError:
+        stem = "user"
+    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    return next(name for name in names if not is_taken(name))
 
 
 def normalise_domain(typed: str) -> str:

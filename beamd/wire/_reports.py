@@ -93,6 +93,14 @@ class MemberReport(msgspec.Struct):
     created_at: str
 
 
+class PasskeyReport(msgspec.Struct):
+    id: str
+    username: str
+    member: str
+    maker: str | None
+    created_at: str
+
+
 class BanOutcome(msgspec.Struct):
     bans: list[Ban]
     devices: int

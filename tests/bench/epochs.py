@@ -12,7 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.lab.epochs import BY_HAND, Gated, memberships, rotate, signed, start
+from tests.lab.api import start
+from tests.lab.epochs import BY_HAND, Gated, memberships, rotate, signed
 from tests.lab.hosts import Lab
 from tests.lab.network import Network
 

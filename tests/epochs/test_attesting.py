@@ -5,10 +5,12 @@ import os
 
 import pytest
 
+from tests.lab.api import start
 from tests.lab.clocks import shifted
-from tests.lab.epochs import BY_HAND, SHORT, Gated, from_the_manual, memberships, rotate, start
+from tests.lab.epochs import BY_HAND, SHORT, Gated, memberships, rotate
 from tests.lab.hosts import wait_for
 from tests.lab.machines import Machine
+from tests.lab.manual import example
 from tests.lab.network import one_line_failure
 
 
@@ -48,7 +50,7 @@ def test_beam_attest_submits_a_file_however_it_was_saved_or_says_what_is_wrong(n
 def test_a_harness_vouches_for_a_machine_as_the_manual_shows(network):
     api = start(network, BY_HAND)
     box, harness = api.box, Machine(network.client("harness").host).join(api.invite())
-    for line in from_the_manual("openssl genpkey").splitlines()[:2]:
+    for line in example("epochs", "openssl genpkey").splitlines()[:2]:
         harness.host.run(line)
     private, public = (harness.host.directory / f"attester.{kind}" for kind in ("pem", "pub"))
     assert "not an Ed25519 public key" in box.refusal(f"invite create --gated --attester {private}")
@@ -103,5 +105,5 @@ def test_the_manuals_check_scores_pending_security_updates(lab, pending, age, ov
     host.write("bin/apt-get", f"#!/bin/sh\ncat <<END\n{plan}END\n").chmod(0o755)
     host.run("mount -t tmpfs tmpfs /var/lib/apt/lists")
     host.run(["touch", "-d", f"{age} days ago", "/var/lib/apt/lists"])
-    printed = host.run(["sh", "-c", from_the_manual("apt-get")])
+    printed = host.run(["sh", "-c", example("epochs", "apt-get")])
     assert json.loads(printed) == {"overall": overall, "security_updates": pending}

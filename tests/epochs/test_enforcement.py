@@ -6,21 +6,20 @@ import time
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from tests.lab.api import User
+from tests.lab.api import User, start
 from tests.lab.epochs import (
     BY_HAND,
     SHORT,
     Gated,
     boundary_at_which,
-    from_the_manual,
     memberships,
     preshared_keys,
     report,
     rotate,
-    start,
 )
 from tests.lab.hosts import wait_for
 from tests.lab.machines import add_machine, altered
+from tests.lab.manual import example
 from tests.lab.nats import ALL, Nat
 from tests.lab.network import BOX4
 from tests.lab.traffic import Pulse
@@ -243,7 +242,7 @@ def test_a_stock_client_with_the_manuals_polling_script_is_gated_too(network):
         "identity.pem", user.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
     )
     names = {"BOX": f"http://{BOX4}:8081", "NAME": "node-a", "BOX_KEY": place["box_key"], "EVERY": "0.5"}
-    client.host.spawn(["timeout", "120", "sh", "-c", from_the_manual("wg set")], names)
+    client.host.spawn(["timeout", "120", "sh", "-c", example("epochs", "wg set")], names)
     wait_for(lambda: client.host.pings(inner, 1), 20)
     with contextlib.ExitStack() as stack:
         [steady] = flowing(stack, (client.host, box.host, inner))

@@ -13,9 +13,9 @@ import jsonschema
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from tests.lab.api import Api, User, b64
+from tests.lab.api import Api, User, b64, start
 from tests.lab.clocks import shifted
-from tests.lab.epochs import BY_HAND, memberships, post, preshared_keys, report, rotate, signed, start
+from tests.lab.epochs import BY_HAND, memberships, post, preshared_keys, report, rotate, signed
 from tests.lab.hosts import wait_for
 from tests.lab.leases import lease_between
 
@@ -42,7 +42,7 @@ def config(user, name):
 def test_the_specs_walk_through(api):
     a, b, c, _ = gated(api, "node-a", "node-b", "node-c", "node-d")
     api.device("ungated")
-    assert api.get("/health").body == {"status": "ok", "epoch_id": 1, "api_version": "v1"}
+    assert api.get("/health").body.items() > {"status": "ok", "epoch_id": 1, "api_version": "v1"}.items()
     assert set(memberships(api).values()) == {"UNKNOWN"}
     assert (config(a, "node-a")["allowed"], "psk_base64" in config(a, "node-a")) == (False, False)
     assert (

@@ -65,7 +65,10 @@ class Api:
             connection.sock = self.dial()
             connection.request(method, path, json.dumps(body) if isinstance(body, dict) else body, headers)
             response = connection.getresponse()
-            return Answer(response.status, response.headers, json.loads(response.read()))
+            is_json, content = response.headers["Content-Type"] == "application/json", response.read()
+            return Answer(
+                response.status, response.headers, json.loads(content) if is_json else content.decode()
+            )
 
     def post(self, path, body=None, token=None, headers=None):
         return self.call("POST", path, body, token, headers)
@@ -169,3 +172,9 @@ class Events:
             return True
         finally:
             self.socket.settimeout(20)
+
+
+def start(network, settings):
+    network.box.config.write_text(settings)
+    network.box.start()
+    return Api(network.box)

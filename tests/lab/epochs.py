@@ -4,27 +4,12 @@ import base64
 import json
 import re
 from datetime import UTC, datetime
-from pathlib import Path
 
-from tests.lab.api import Api
 from tests.lab.hosts import wait_for
 from tests.lab.machines import Machine
 
 SHORT = 'limits.exempt = ["127.0.0.1"]\nepoch.seconds = 2\nepoch.max_benchmark_age = 6\n'
 BY_HAND = 'limits.exempt = ["127.0.0.1"]\nepoch.seconds = 3600\n'
-
-
-def start(network, settings):
-    network.box.config.write_text(settings)
-    network.box.start()
-    return Api(network.box)
-
-
-def from_the_manual(words):
-    """The one example in docs/epochs.md that has those words."""
-    manual = (Path(__file__).parents[2] / "docs/epochs.md").read_text()
-    [example] = [each for each in re.findall(r"```sh\n(.*?)```", manual, re.S) if words in each]
-    return example
 
 
 def signed(key, node_id, scores, *, ahead=0, timestamp=None, **more):

@@ -13,6 +13,7 @@ from beamd._times import parse_time
 from beamd.client._enrolment import open_session
 from beamd.client._satellite_state import Attachment, read_attachment, read_seed
 from beamd.client._state import Keys, read_membership
+from beamd.client._wallet import Wallet, read_wallet
 from beamd.coordinator._backup import read_backup
 from beamd.coordinator._box import read_box, read_root_seed
 from beamd.coordinator._policy_file import parse_policy
@@ -25,13 +26,16 @@ from beamd.identity._identities import read_identity
 from beamd.identity._invites import check_invite, read_invites, unseal_invite
 from beamd.identity._keyring import Keyring
 from beamd.identity._listeners import digest_of, read_listeners
-from beamd.identity._members import read_members
+from beamd.identity._members import member_with_user_id, read_members
+from beamd.identity._passkeys import passkeys_named
 from beamd.identity._routes import read_routes
 from beamd.identity._satellites import read_satellites
 from beamd.identity._secrets import Secrets
 from beamd.identity._sessions import Sessions
+from beamd.passes import Pass
 from beamd.store import _database, _migrations
 from beamd.store._database import Store, open_current
+from beamd.tokens._nullifiers import Fate, Mark, Nullifiers, SpentUnder
 from beamd.wire._network import Wishes
 from beamd.wire._sbrp_api import derive_sbrp_seed
 from tests.lab.backups import pack_backup
@@ -129,6 +133,27 @@ def test_format_3_opens_whole(state_1):
         assert (_gating.read_epoch(db), _gating.read_scores(db)[2].overall) == ((1007, 1797800060.5), 0.4)
         assert _gating.read_benchmark(db, "laptop", 2).scores == {"overall": 0.4, "disks": 2}
         assert _gating.read_verdicts(db)[2][:2] == ("DENIED", "score_too_low")
+
+
+async def test_format_4_opens_whole_and_its_tokens_stay_spent(state_1):
+    with at_format(state_1, 4) as db:
+        assert passkeys_named(db, "guest") == [("AAAA", "guest", 2, 2, "a key", 7)]
+        assert member_with_user_id(db, "Guest@example.org") == 2
+    marks = [
+        Mark(SpentUnder(tag, False, None), byte * 32)
+        for tag, byte in (("a tag", b"n"), ("a tag", b"m"), ("closed", b"m"))
+    ]
+    with Store(state_1) as store:
+        assert await Nullifiers(store).spend(marks) == [Fate.REPLAYED, Fate.FRESH, Fate.KEY_CLOSED]
+
+
+def test_a_wallet_of_format_1_opens_whole(tmp_path):
+    (tmp_path / "wallet").mkdir()
+    (tmp_path / "wallet/passes.json").write_text(
+        '{"format": 1, "known_keys": {"k": "d"},'
+        ' "passes": [{"token": "BAAA", "version": 4, "key_id": "k", "audience": "a", "expires_at": null}]}'
+    )
+    assert read_wallet(tmp_path) == Wallet(1, [Pass("BAAA", 4, "k", "a", None)], {"k": "d"})
 
 
 def test_an_attached_relays_state_of_format_1_opens_whole(tmp_path):

@@ -1,8 +1,6 @@
 """SBRP against the shared vectors, section by section."""
 
 import hashlib
-import json
-from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -17,11 +15,9 @@ from beamd.sbrp._crypto import Cipher, ReplayWindow, answer_init, check_accept
 from beamd.sbrp._link import Conversation
 from beamd.wire import _sbrp_frames as frames
 from beamd.wire._sbrp_frames import Code, Kind, pack_frame, parse_frame
+from tests.lab.vectors import vectors
 
-FOLDER = Path(__file__).parents[3] / "shared/vectors"
-if not FOLDER.is_dir():
-    pytest.skip(f"the vectors are not at {FOLDER}", allow_module_level=True)
-VECTORS = json.loads((FOLDER / "sbrp.json").read_text())
+VECTORS = vectors("sbrp.json")
 FIRST, ANY_KIND = VECTORS["handshakes"][0], frozenset(Kind)
 unhex = bytes.fromhex
 

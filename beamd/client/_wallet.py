@@ -1,0 +1,68 @@
+"""The passes that a machine holds. Everything blocks."""
+
+import contextlib
+import fcntl
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+
+from beamd._errors import BeamError
+from beamd._files import write_file
+from beamd._text import read_bytes
+from beamd.client._state import WALLET
+from beamd.passes._types import Pass
+from beamd.wire._freebird import EXIT_AUDIENCE
+
+FORMAT = 1
+KINDS = ("v4", "v5", "exit")
+MAX_PASSES, _MAX_KNOWN_KEYS = 10_000, 256
+
+
+def kind_of(held: Pass) -> str:
+    return "exit" if (held.version, held.audience) == (5, EXIT_AUDIENCE) else f"v{held.version}"
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+class Wallet(_Versioned):
+    """It does not say when a pass was fetched. `known_keys` is what the box has said of each key."""
+
+    passes: list[Pass] = []
+    known_keys: dict[str, str] = {}
+
+    def take(self, kind: str | None) -> Pass | None:
+        """The oldest. With no `kind`, any but an exit pass."""
+        kinds = (kind,) if kind else KINDS[:2]
+        if held := next((each for each in self.passes if kind_of(each) in kinds), None):
+            self.passes.remove(held)
+        return held
+
+
+def read_wallet(directory: Path) -> Wallet:
+    """Without the passes that have expired."""
+    if not (path := directory / WALLET / "passes.json").exists():
+        return Wallet(FORMAT)
+    data = read_bytes(path, 16 << 20)
+    try:
+        if (version := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
+            raise BeamError(f"{path} has format {version}, from a newer beam than this one; upgrade beam")
+        wallet = msgspec.json.decode(data, type=Wallet)
+    except ValueError as error:
+        raise BeamError(f"{path} is damaged ({error}); mend it, or delete it and get new passes") from None
+    wallet.passes = [each for each in wallet.passes if not each.expires_at or each.expires_at > time.time()]
+    return wallet
+
+
+@contextlib.contextmanager
+def changing_wallet(directory: Path) -> Iterator[Wallet]:
+    """One process at a time, so that no two take the same pass. It is saved unless the block raises."""
+    (folder := directory / WALLET).mkdir(mode=0o700, exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield (wallet := read_wallet(directory))
+        wallet.known_keys = dict(list(wallet.known_keys.items())[-_MAX_KNOWN_KEYS:])
+        write_file(folder / "passes.json", msgspec.json.encode(wallet))

@@ -1,0 +1,1 @@
+"""The issuer and the verifier of anonymous tokens, and the gates before the issuer."""
