@@ -119,6 +119,9 @@ class Store:
         self.refusal: str | None = None
         """Once set, every write fails with it."""
         self._writer = (open_current(self.path), trio.CapacityLimiter(1))
+        # Nullifiers fall on random pages. With the defaults, each batch of them would cost a checkpoint.
+        self._writer[0].execute("PRAGMA wal_autocheckpoint = 4000")
+        self._writer[0].execute("PRAGMA cache_size = -8000")
         self._reader = (connect(self.path), trio.CapacityLimiter(1))
 
     def __enter__(self) -> Self:
