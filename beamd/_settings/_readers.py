@@ -189,7 +189,8 @@ def read_url(value: object) -> str:
     """Its origin, and any path before /.well-known/."""
     url = read_text(value).partition("/.well-known/")[0].rstrip("/")
     found = re.fullmatch(r"https?://([\w.-]+|\[[0-9a-f:.]+\])(:\d{1,5})?(/[\w.~/-]*)?", url, re.A | re.I)
-    if not found or not 0 < int((found[2] or ":1")[1:]) < 65536:
+    has_bad_label = found and found[1][0] != "[" and not re.fullmatch(r"([\w-]{1,63}(\.|$))+", found[1])
+    if not found or has_bad_label or not 0 < int((found[2] or ":1")[1:]) < 65536:
         raise ValueError(f'{value!r} will not do; give a URL such as "https://example.org:8443"')
     return url
 

@@ -20,6 +20,7 @@ class _Holding(msgspec.Struct):
     key_id: str
     expires_at: str | None
     count: int
+    fingerprint: str
 
 
 @click.group("pass")
@@ -49,21 +50,22 @@ def get(count: int, kind: str) -> None:
 @passes.command("list")
 @json_option
 def list_passes(as_json: bool) -> None:
-    """Count the passes in the wallet, by key. Every member should see the same keys."""
+    """Count the passes in the wallet, by key. Every member should see the same fingerprint for a key."""
     from beamd.client._wallet import kind_of, read_wallet
 
     read_membership(state_directory())
+    wallet = read_wallet(state_directory())
     held = Counter(
-        (kind_of(each), each.key_id, each.expires_at) for each in read_wallet(state_directory()).passes
+        (kind_of(each), each.key_id, each.expires_at, wallet.fingerprint(each)) for each in wallet.passes
     )
     print_listing(
         [
-            _Holding(kind, key, format_time(ends) if ends else None, count)
-            for (kind, key, ends), count in held.items()
+            _Holding(kind, key, format_time(ends) if ends else None, count, fingerprint)
+            for (kind, key, ends, fingerprint), count in held.items()
         ],
         as_json,
-        ("KIND", "COUNT", "EXPIRES", "KEY"),
-        lambda each: (each.kind, str(each.count), each.expires_at, printable(each.key_id)),
+        ("KIND", "COUNT", "EXPIRES", "FINGERPRINT", "KEY"),
+        lambda each: (each.kind, str(each.count), each.expires_at, each.fingerprint, printable(each.key_id)),
         "No passes. Get some with: beam pass get",
     )
 

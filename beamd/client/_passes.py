@@ -7,7 +7,7 @@ import trio
 from beamd._errors import BeamError
 from beamd.client._https import Https
 from beamd.client._session import Session
-from beamd.client._wallet import MAX_PASSES, changing_wallet, read_wallet
+from beamd.client._wallet import MAX_PASSES, changing_wallet, pin_of, read_wallet
 from beamd.passes import Client, Pass, PassError
 from beamd.wire._freebird import EXIT_AUDIENCE, MAX_PER_WORK
 
@@ -21,6 +21,10 @@ class PinnedClient(Client):
 
     def _send(self, method: str, url: str, headers: dict[str, str], body: bytes | None) -> tuple[int, bytes]:
         return trio.from_thread.run(self._https.request, method, url, headers, body)
+
+    def lists_key_of(self, held: Pass) -> bool:
+        """As of the last `get`. A pass under any other key will never be taken."""
+        return pin_of(held) in self._listed
 
 
 async def _fetch_some(directory: Path, session: Session, kind: str, count: int) -> None:
@@ -39,7 +43,8 @@ async def _fetch_some(directory: Path, session: Session, kind: str, count: int) 
 
     def keep() -> None:
         with changing_wallet(directory) as latest:
-            latest.passes += passes
+            dead = {each for each in wallet.passes if not client.lists_key_of(each)}
+            latest.passes = [*(each for each in latest.passes if each not in dead), *passes]
             latest.known_keys |= wallet.known_keys
 
     passes = await session.authorised(get)

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import hashlib
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,8 +13,10 @@ from beamd._errors import BeamError
 from beamd._files import write_file
 from beamd._text import read_bytes
 from beamd.client._state import WALLET
+from beamd.passes._client import pin_name
 from beamd.passes._types import Pass
 from beamd.wire._freebird import EXIT_AUDIENCE
+from beamd.wire._tokens import PrivateToken, parse_token
 
 FORMAT = 1
 KINDS = ("v4", "v5", "exit")
@@ -22,6 +25,10 @@ MAX_PASSES, _MAX_KNOWN_KEYS = 10_000, 256
 
 def kind_of(held: Pass) -> str:
     return "exit" if (held.version, held.audience) == (5, EXIT_AUDIENCE) else f"v{held.version}"
+
+
+def pin_of(held: Pass) -> str:
+    return pin_name(parse_token(held.token).issuer_id, held.key_id)
 
 
 class _Versioned(msgspec.Struct):
@@ -33,6 +40,11 @@ class Wallet(_Versioned):
 
     passes: list[Pass] = []
     known_keys: dict[str, str] = {}
+
+    def fingerprint(self, held: Pass) -> str:
+        """Of all in a pass that the box chose, and so could choose for one member alone."""
+        scope = token.scope if isinstance(token := parse_token(held.token), PrivateToken) else b""
+        return hashlib.sha256(self.known_keys.get(pin_of(held), "").encode() + scope).hexdigest()[:16]
 
     def take(self, kind: str | None) -> Pass | None:
         """The oldest. With no `kind`, any but an exit pass."""

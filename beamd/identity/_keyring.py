@@ -116,6 +116,10 @@ def _drop(db: Database, key_id: str, actor: str) -> None:
     record(db, "key_retired", actor, key_id)
 
 
+def _was_retired(db: Database, key_id: str) -> bool:
+    return bool(db.table("audit_entry").count_where("action = 'key_retired' AND subject = ?", [key_id]))
+
+
 def retire_all_keys(db: Database) -> None:
     """The next start makes new ones."""
     db.execute("DELETE FROM keyring")
@@ -217,8 +221,12 @@ class Keyring:
                 raise RefusedError(
                     f"there are {MAX_KEYS_PER_PURPOSE} {purpose} keys already; retire one first"
                 )
-            if any(key.id == name for key in self._keys):
-                raise RefusedError(f"a key named {name} exists already; choose another name")
+            # Clients remember what was said of a name, and would take a second key under it for a trick.
+            if name and (
+                any(key.id == name for key in self._keys)
+                or await self._store.read(lambda db: _was_retired(db, name))
+            ):
+                raise RefusedError(f"a key named {name} exists already, or once did; choose another name")
             await self._renew([purpose], grace, ADMIN, name)
 
     async def retire(self, key_id: str, purposes: Container[str] = _PURPOSES) -> None:

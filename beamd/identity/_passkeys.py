@@ -19,7 +19,7 @@ class Passkey(NamedTuple):
     username: str
     member_id: int
     maker_id: int | None
-    """The device whose session enrolled it."""
+    """The device whose session, or whose invite for its own member, enrolled it."""
     public_key: str
     sign_count: int
 

@@ -22,6 +22,8 @@ from beamd.wire._wavry import SessionToken
 LIFETIME = 3600
 MAX_CHAIN = 86400
 """Refreshing stops this long after the login, so that a stolen token cannot be kept alive."""
+COOKIE_SCOPE = "cookie"
+"""Such a token is no bearer token, or a refreshed copy would outlive the logout."""
 MAX_REVOKED_PER_ID = 256
 _CLOCK_TOLERANCE = 30
 _KEPT_PAST_EXPIRY = 86400  # so that a clock that is put back revives nothing
@@ -68,9 +70,11 @@ class Sessions:
         token = pyseto.encode(key, msgspec.json.encode(claims)).decode()
         return SessionToken(token, claims.exp - claims.iat, list(claims.scope))
 
-    def begin(self, identity: Identity | None, lifetime: int = LIFETIME) -> SessionToken:
+    def begin(
+        self, identity: Identity | None, lifetime: int = LIFETIME, scope: str = "admin"
+    ) -> SessionToken:
         """A device's session never confers admin, so that scope has a subject of its own."""
-        subject, scope = (identity.wavry_id, identity.role or "user") if identity else (ADMIN, "admin")
+        subject, scope = (identity.wavry_id, identity.role or "user") if identity else (ADMIN, scope)
         now, tag = int(self._clock()), identity.token_tag if identity else self._admin_tag()
         token_id, chain_id = str(uuid.uuid4()), str(uuid.uuid4())
         return self._seal(Claims(subject, now, now + lifetime, token_id, (scope,), chain_id, now, tag))

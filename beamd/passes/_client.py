@@ -40,6 +40,7 @@ _BROKEN = (
     httpcore.TimeoutException,
     httpcore.ProtocolError,
     httpcore.UnsupportedProtocol,
+    UnicodeError,  # from a host name that cannot be encoded
 )
 
 
@@ -61,6 +62,10 @@ def _listed(published: Published) -> dict[str, str]:
         name: hashlib.sha256(msgspec.json.encode([published.issuer_id, key])).hexdigest()[:32]
         for name, key in keys.items()
     }
+
+
+def pin_name(issuer_id: str, key_id: str) -> str:
+    return f"{key_id} {issuer_id}"
 
 
 def _current_pass_key(published: Published, audience: str | None) -> PassKey:
@@ -86,6 +91,7 @@ class Client:
     ) -> None:
         self._url, self._verifier_url = url.rstrip("/"), (verifier_url or url).rstrip("/")
         self._tls, self._known = ssl_context, {} if known_keys is None else known_keys
+        self._listed: set[str] = set()
 
     def _send(self, method: str, url: str, headers: dict[str, str], body: bytes | None) -> tuple[int, bytes]:
         tls = self._tls or (ssl.create_default_context() if url.startswith("https:") else None)
@@ -130,7 +136,7 @@ class Client:
         """Asked for with no credential, so that the issuer cannot tell whom it answers."""
         published = self._call(self._url + _freebird.KEYS_PATH, None, Published)
         for name, digest in _listed(published).items():
-            if self._known.get(name, digest) != digest:
+            if self._known.get(pin_name(published.issuer_id, name), digest) != digest:
                 raise inconsistent(f"the issuer has changed what it says of the key {printable(name)}")
         return published
 
@@ -182,7 +188,8 @@ class Client:
             passes = order.finish(self._call(url, order.request(proof), BlindSignatures, session_token))
         if _listed(self._keys()).get(order.key_id) != listed[order.key_id]:
             raise inconsistent("the issuer no longer lists the key that it used")
-        self._known[order.key_id] = listed[order.key_id]
+        self._known[pin_name(info.issuer_id, order.key_id)] = listed[order.key_id]
+        self._listed = {pin_name(info.issuer_id, name) for name in listed}
         return passes
 
     def get(

@@ -338,7 +338,7 @@ _SCRIPTS = (
         spent INTEGER NOT NULL DEFAULT 0
     ) STRICT;
 
-    -- With no time and no row number, it does not tell when or in what order tokens were spent.
+    -- It has no time and no row number. Only the layout of the files shows the order of recent rows.
     CREATE TABLE nullifier (
         key_id INTEGER NOT NULL,
         digest BLOB NOT NULL,

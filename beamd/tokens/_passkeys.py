@@ -21,6 +21,7 @@ from beamd._text import printable
 from beamd.identity import _passkeys as stored
 from beamd.identity._identities import Identity, require_member
 from beamd.store._database import Store
+from beamd.tokens._cbor_screen import screen_authenticator_data, screen_cbor
 from beamd.tokens._invitations import Invitations
 from beamd.wire._base64 import decode_bytes, encode_bytes
 from beamd.wire._freebird import (
@@ -76,6 +77,21 @@ async def _library(work: Callable[[Any], _T], code: str) -> _T:
     return await trio.to_thread.run_sync(run)
 
 
+def _verify_enrolment(webauthn: Any, result: CeremonyResult, expected: dict[str, object]) -> Any:
+    credential = webauthn.helpers.parse_registration_credential_json(result.credential)
+    screen_cbor(whole := credential.response.attestation_object)
+    if not isinstance(data := webauthn.helpers.parse_cbor(whole)["authData"], bytes):
+        raise ValueError("its authData is no byte string")
+    screen_authenticator_data(data)
+    return webauthn.verify_registration_response(credential=credential, **expected)
+
+
+def _verify_sign_in(webauthn: Any, result: CeremonyResult, expected: dict[str, object]) -> Any:
+    credential = webauthn.helpers.parse_authentication_credential_json(result.credential)
+    screen_authenticator_data(credential.response.authenticator_data)
+    return webauthn.verify_authentication_response(credential=credential, **expected)
+
+
 class _Enrolling(NamedTuple):
     challenge: bytes
     username: str
@@ -101,10 +117,9 @@ class Passkeys:
             raise RefusedError("that session_id is unknown, used or too old; begin again", "not_found")
         return begun
 
-    def _expected(self, result: CeremonyResult, challenge: bytes) -> dict[str, object]:
+    def _expected(self, challenge: bytes) -> dict[str, object]:
         rp_id, origins = _sites(self._settings())
         return {
-            "credential": result.credential,
             "expected_challenge": challenge,
             "expected_rp_id": rp_id,
             "expected_origin": origins,
@@ -148,9 +163,9 @@ class Passkeys:
 
     async def finish_enrolment(self, result: CeremonyResult) -> Enrolled:
         challenge, username, sponsor = self._resume(self._enrolling, result)
-        expected = self._expected(result, challenge)
+        expected = self._expected(challenge)
         made = await _library(
-            lambda webauthn: webauthn.verify_registration_response(**expected), "invalid_request"
+            lambda webauthn: _verify_enrolment(webauthn, result, expected), "invalid_request"
         )
         if len(made.credential_id) > _MAX_ID or len(made.credential_public_key) > _MAX_KEY:
             raise RefusedError("the credential's id or key is too long; use another authenticator")
@@ -160,7 +175,9 @@ class Passkeys:
             if isinstance(sponsor, Identity):
                 member_id, actor, maker_id = require_member(db, sponsor), sponsor.label, sponsor.device_id
             else:
-                (member_id, actor), maker_id = self._invitations.spend(db, sponsor, username), None
+                terms = self._invitations.check(db, sponsor)[1]
+                maker_id = terms.maker_id if terms.member_id else None  # its own invite is no way round a ban
+                member_id, actor = self._invitations.spend(db, sponsor, username)
             key = encode_bytes(made.credential_public_key)
             stored.insert_passkey(
                 db, stored.Passkey(passkey_id, username, member_id, maker_id, key, made.sign_count), actor
@@ -190,11 +207,11 @@ class Passkeys:
             raise RefusedError(
                 "the credential is not one of that username's; begin again", "invalid_signature"
             )
-        passkey_id, expected = passkey.id, self._expected(result, challenge)
+        passkey_id, expected = passkey.id, self._expected(challenge)
         expected["credential_public_key"] = decode_bytes(passkey.public_key, "a stored key")
         expected["credential_current_sign_count"] = passkey.sign_count
         made = await _library(
-            lambda webauthn: webauthn.verify_authentication_response(**expected), "invalid_signature"
+            lambda webauthn: _verify_sign_in(webauthn, result, expected), "invalid_signature"
         )
         await self._store.write(lambda db: stored.note_use(db, passkey_id, made.new_sign_count))
         proof = secrets.token_urlsafe(32)

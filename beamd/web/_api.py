@@ -82,18 +82,8 @@ class Api:
         self, route: Route, handler: Callable[..., Awaitable[object]], arguments: dict[str, object]
     ) -> Response | None:
         caller = Caller(self.services, websocket if route.method == SOCKET else request)
-        with self._bulk.admitted(caller, request.content_length if route.body else None):
-            return await self._answer(route, handler, caller, arguments)
-
-    async def _answer(
-        self,
-        route: Route,
-        handler: Callable[..., Awaitable[object]],
-        caller: Caller,
-        arguments: dict[str, object],
-    ) -> Response | None:
         # The body first: a credential checked before a slow body could be revoked by the time it is used.
-        data = await request.data if route.body else b""
+        data = await self._bulk.read_body(caller) if route.body else b""
         await caller.admit(route.credential)
         if route.body:
             arguments["body"] = decode_body(data, route.body)

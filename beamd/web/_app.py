@@ -23,7 +23,7 @@ from beamd.web import (
 )
 from beamd.web._api import Api
 from beamd.web._bodies import BODY_SECONDS, MAX_BODY, failure
-from beamd.web._bulk import SizedRequest
+from beamd.web._bulk import SizedRequest, drop_body
 from beamd.web._guard import Caller
 from beamd.wire._freebird import is_public_path
 
@@ -72,6 +72,7 @@ def create_app(services: Services) -> QuartTrio:
 
     @app.after_request
     async def harden(response: Response) -> Response:
+        drop_body()
         response.headers["Cache-Control"] = "no-store"
         response.headers["X-Content-Type-Options"] = "nosniff"
         if is_public_path(request.path):

@@ -12,7 +12,7 @@ from beamd.coordinator._services import Services
 from beamd.identity._identities import Identity, refuse_if_gated
 from beamd.identity._limits import Budget, client_address
 from beamd.identity._satellites import RELAY
-from beamd.identity._sessions import Session
+from beamd.identity._sessions import COOKIE_SCOPE, Session
 from beamd.relay._sbrp_tokens import Grant
 from beamd.wire._addresses import is_within, plain_address
 from beamd.wire._sbrp_api import TUNNEL, daemon_id_of
@@ -99,6 +99,8 @@ class Caller:
                 "there is no session token; send `Authorization: Bearer TOKEN`", "unauthorized"
             )
         self._session = await self._services.sessions.check(self._bearer)
+        if COOKIE_SCOPE in self._session.claims.scope:
+            raise RefusedError("that is a cookie's value; get a token from /v1/admin/login", "invalid_token")
         self.spend(Budget.CALLS, self._session.claims.sub)
 
     async def identity_if_any(self) -> Identity | None:
@@ -119,7 +121,7 @@ class Caller:
         if self._is_from_another_site():
             raise RefusedError("the request comes from another site; use the box's own pages", "forbidden")
         self._session = await self._services.sessions.check(self._request.cookies.get(COOKIE, ""))
-        if "admin" not in self._session.claims.scope:
+        if COOKIE_SCOPE not in self._session.claims.scope:
             raise RefusedError("the cookie is not the admin's; sign in at /admin/login", "unauthorized")
 
     def admit_console_key(self, offered: str) -> None:

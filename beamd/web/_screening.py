@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+from collections.abc import Callable
 from types import MethodType
 from typing import Any, cast
 from urllib.parse import urlsplit
@@ -18,6 +19,7 @@ from beamd.wire._sbrp_frames import MAX_FRAME
 _KEPT = MAX_FRAME + 1
 """Of a longer WebSocket message, this much is enough to refuse it by."""
 _HOST = re.compile(rb"(\[[0-9a-fA-F:.]{2,45}\]|([\w-]{1,63}\.){0,126}[\w-]{0,63})(:\d{0,5})?")
+_CLEANUP = "beamd.cleanup"
 _REFUSAL = b'{"error":"the request\'s target or Host header is malformed"}\n'
 
 
@@ -85,6 +87,11 @@ def _is_sound(scope: Scope) -> bool:
     return False
 
 
+def when_answered(scope: object, callback: Callable[[], None]) -> None:
+    """Once the answer has left, which is later than any hook of Quart's."""
+    cast(dict[str, contextlib.ExitStack], scope)[_CLEANUP].callback(callback)
+
+
 def screened(app: ASGIFramework) -> ASGIFramework:
     """Quart parses the target and the host before any error handler of ours applies."""
 
@@ -93,7 +100,9 @@ def screened(app: ASGIFramework) -> ASGIFramework:
             if scope["type"] == "websocket" and _path_of(scope["path"]) in RELAY_PATHS:
                 # FrameSocket reads the stream that `send` is a method of, and Quart nothing.
                 scope["state"]["stream"], receive = cast(MethodType, send).__self__, trio.sleep_forever
-            return await app(scope, receive, send)
+            with contextlib.ExitStack() as cleanup:
+                cast(dict[str, object], scope)[_CLEANUP] = cleanup
+                return await app(scope, receive, send)
         kind = "http.response" if scope["type"] == "http" else "websocket.http.response"
         for event in (
             {"type": f"{kind}.start", "status": 400, "headers": [(b"content-type", b"application/json")]},

@@ -13,6 +13,7 @@ from beamd.coordinator._user_admin import registered_owner
 from beamd.identity._audit import ADMIN
 from beamd.identity._freebird_views import read_totals
 from beamd.identity._keyring import TOKEN_PURPOSES, VOPRF, Keyring
+from beamd.identity._sessions import COOKIE_SCOPE
 from beamd.tokens._issuers import REFRESH_SECONDS
 from beamd.web._api import Api
 from beamd.web._bodies import json_response
@@ -53,7 +54,9 @@ def _declare_sessions(api: Api) -> None:
         """Exchange the admin key for a cookie, which lasts a day."""
         caller.admit_console_key(body.api_key)
         services.sightings.note(time.time(), "login", ADMIN, ADMIN, f"from {caller.address}")
-        return with_cookie(services.sessions.begin(None, _COOKIE_SECONDS).session_token, _COOKIE_SECONDS)
+        return with_cookie(
+            services.sessions.begin(None, _COOKIE_SECONDS, COOKIE_SCOPE).session_token, _COOKIE_SECONDS
+        )
 
     @api.route("POST", "/admin/logout", Credential.NONE, answer=messages.Acknowledged)
     async def console_logout(caller: Caller) -> Response:

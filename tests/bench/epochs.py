@@ -76,7 +76,7 @@ def timed_pause(machine, address):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--devices", type=int, default=5000)
     options, _ = parser.parse_known_args()  # `make bench` gives every benchmark the same options
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:

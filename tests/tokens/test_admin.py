@@ -42,6 +42,10 @@ def test_a_cookie_opens_only_admin_routes_until_it_is_revoked(api):
     assert attributes > {"HttpOnly", "SameSite=Strict", "Max-Age=86400", "Path=/admin"}
     assert api.get("/admin/health", headers=cookie).body["invitation_system_status"] == "operational"
     assert api.get("/v1/admin/stats", headers=cookie).status == 401
+    assert api.post("/v1/auth/refresh", None, cookie["Cookie"].partition("=")[2]).refusal == (
+        401,
+        "invalid_token",
+    )
     assert (
         api.get("/admin/health", headers={"Cookie": f"freebird_session={api.device('laptop').token}"}).status
         == 401

@@ -60,6 +60,34 @@ def test_beam_pass_keeps_a_private_wallet_and_the_manuals_app_takes_each_pass_on
     assert not (laptop.state / "wallet").exists()
 
 
+def test_a_wallet_follows_the_boxs_changes_and_its_fingerprints_show_them(network):
+    api = start(network, EXEMPT)
+    laptop = Machine(network.client("laptop").host).join(api.invite())
+
+    def fetched():
+        laptop.run("pass get")
+        return json.loads(laptop.run("pass list --json"))
+
+    [first], [again] = fetched(), fetched()
+    assert (again["count"], again["fingerprint"]) == (2, first["fingerprint"])
+    api.box.config.write_text(EXEMPT + 'tokens.issuer_id = "issuer:new"\n')
+    api.box.run("reload")
+    [renamed] = fetched()
+    assert (renamed["key_id"], renamed["count"]) == (first["key_id"], 1)
+    api.box.config.write_text(EXEMPT + 'tokens.issuer_id = "issuer:new"\ntokens.audience = "yours"\n')
+    api.box.run("reload")
+    assert len({each["fingerprint"] for each in (first, *fetched())}) == 3
+
+    api.box.run("keys rotate voprf --grace 0s")
+    assert [each["count"] for each in fetched()] == [1]
+    assert verify(api, laptop.run("pass spend").strip()) == 200
+    assert "once did" in api.admin("POST", "/admin/keys/rotate", {"new_kid": first["key_id"]}).body["error"]
+    api.box.config.write_text('tokens.issuers = ["https://issuer..test"]\n')
+    assert "give a URL" in api.box.refusal("reload")
+    with pytest.raises(PassError, match="cannot reach"):
+        Inside(api.host, "http://issuer..test").get()
+
+
 class Meddled(Inside):
     """The issuer's answers, altered on their `nth` way back."""
 
@@ -86,7 +114,7 @@ def test_the_client_refuses_bad_proofs_and_keys_that_could_single_it_out(network
     api, known = start(network, OPEN), {}
     assert set(passes.__all__) == {"Client", "Pass", "PassError"}
     [first] = Inside(api.host, known_keys=known).get(version=5, session_token="shown only when paying")
-    assert (first.token in repr(first), list(known)) == (False, [first.key_id])
+    assert (first.token in repr(first), len(known)) == (False, 1)
     other_point = b64(
         bytes([unb64(point := api.get("/.well-known/keys").body["voprf"]["pubkey"])[0] ^ 1])
         + unb64(point)[1:]

@@ -4,6 +4,7 @@ import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import cbor2
 import pytest
 
 from beamd.wire._tokens import work_hash
@@ -221,3 +222,40 @@ def test_nothing_on_the_box_ties_a_token_to_its_issuance(network):
     for token in held:
         for part in (unb64(token)[1:33], unb64(token)[-32:]):
             assert not any(form in stored for form in (part, part.hex().encode(), b64(part[:30]).encode()))
+
+
+def test_cbor_that_would_swell_is_refused_before_the_library_sees_it(api):
+    laptop, key = api.device("laptop", api.invite("--member alice")), Authenticator(api, "alice")
+    assert key.enrol(laptop.token).status == 200
+    doubling = b"\x83\xd8\x1c\x41a" + b"".join(
+        b"\xd8\x1c\x82" + (b"\xd8\x1d" + bytes([n])) * 2 for n in range(2)
+    )
+    for extension, cause in (
+        (doubling, "no authenticator writes"),
+        (b"\x18\x01", "shortest"),
+        (b"\xa0", "signature"),
+    ):
+        body = key.assertion()
+        data = unb64((response := body["credential"]["response"])["authenticatorData"])
+        response["authenticatorData"] = b64(data[:32] + b"\x85" + data[33:] + extension)
+        assert cause in api.post("/webauthn/authenticate/finish", body).body["error"]
+
+    for extension, status in ((doubling, 400), (cbor2.dumps({"credProtect": 2}), 200)):
+        body = (other := Authenticator(api, "alice")).attestation(other.begin(laptop.token))
+        whole = cbor2.loads(unb64((response := body["credential"]["response"])["attestationObject"]))
+        whole["authData"] = whole["authData"][:32] + b"\xc5" + whole["authData"][33:] + extension
+        response["attestationObject"] = b64(cbor2.dumps(whole))
+        answer = api.post("/webauthn/register/finish", body)
+        assert (answer.status, "no authenticator writes" in str(answer.body)) == (status, status == 400)
+
+
+def test_a_passkey_from_a_devices_own_invite_goes_with_the_device(api):
+    api.box.run("member add bob --allowance 1")
+    link = (
+        api.device("laptop", api.invite("--member bob"))
+        .call("POST", "/v1/invites", {"own": True})
+        .data["link"]
+    )
+    assert Authenticator(api, "bob").enrol(invite=link).status == 200
+    api.box.run("ban laptop")
+    assert api.box.sql("SELECT count(*) FROM passkeys") == "0"

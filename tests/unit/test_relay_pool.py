@@ -189,7 +189,12 @@ def offers():
 @pytest.fixture
 def matchmaker(pool, offers):
     """For the devices 1 and 2, which may reach each other."""
-    devices = {n: SimpleNamespace(id=n, wavry_id=id_of(n), member="owner", banned=False) for n in (1, 2)}
+    devices = {
+        n: SimpleNamespace(
+            id=n, wavry_id=id_of(n), member="owner", banned=False, quarantined=False, is_cut_off=False
+        )
+        for n in (1, 2)
+    }
     reconciler = SimpleNamespace(
         devices=devices,
         device_with_id={each.wavry_id: each for each in devices.values()}.get,
