@@ -65,6 +65,7 @@ bench: build $(TURNSERVER)
 	$(BIN)/python -m tests.bench.relays $(TURNSERVER) $(ARGS)
 	$(BIN)/python -m tests.bench.epochs $(ARGS)
 	$(BIN)/python -m tests.bench.tokens $(ARGS)
+	$(BIN)/python -m tests.bench.exits $(ARGS)
 
 # Unpacked and not installed, since installing it would start a TURN server on this machine.
 $(TURNSERVER): | $(VENV)/locked

@@ -1,4 +1,4 @@
-"""The daemon's other role: a relay of another box, with no network, database or HTTP of its own."""
+"""The daemon's other roles: a satellite of another box, with no network, database or HTTP of its own."""
 
 import contextlib
 import logging
@@ -9,11 +9,13 @@ import trio
 from beamd import __version__
 from beamd._errors import BeamError
 from beamd._settings._load import load_settings, reloadable_part
+from beamd._text import with_article
 from beamd.client._satellite import Satellite
 from beamd.client._satellite_state import Attachment
 from beamd.host._command_socket import open_command_socket, serve_commands
 from beamd.host._systemd import feed_watchdog, notify
 from beamd.wire import _admin
+from beamd.wire._leases import EXIT, RELAY
 from beamd.wire._reports import StatusReport
 from beamd.wireguard._loop import probe_loop
 
@@ -33,26 +35,30 @@ class SatelliteCommands:
 
     def _status(self) -> StatusReport:
         satellite, settings = self._satellite, self._satellite.settings
-        forwarded = satellite.udp.engine.counters()["relay_forwarded_bytes"]
+        worker, is_relay = satellite.worker, satellite.role == RELAY
+        own = settings.relay if is_relay else settings.exit
         return StatusReport(
             version=__version__,
             uptime_seconds=int(trio.current_time() - satellite.started),
             config=str(self._config) if self._config else None,
-            interface="",
+            interface=settings.exit.interface if satellite.role == EXIT else "",
             addresses=[],
             public_key=satellite.session.wavry_id,
             public_host=settings.server.public_host,
-            port=settings.relay.port,
-            public_port=settings.relay.public_port or settings.relay.port,
+            port=own.port,
+            public_port=own.public_port or own.port,
             listen="",
             devices=0,
             devices_online=0,
-            received_bytes=forwarded,
-            sent_bytes=forwarded,
+            received_bytes=worker.carried_bytes,
+            sent_bytes=worker.carried_bytes,
             device_clock_lead_seconds=None,
-            problems=list(filter(None, [satellite.problem])),
-            relay_port=settings.relay.port,
-            relay_sessions=len(satellite.udp.gate.sessions),
+            problems=list(filter(None, [satellite.problem, worker.problem])),
+            relay_port=own.port if is_relay else None,
+            relay_sessions=worker.sessions if is_relay else 0,
+            role=satellite.role,
+            exit_port=None if is_relay else own.port,
+            seats=0 if is_relay else worker.sessions,
             attached_to=satellite.session.https.authority,
         )
 
@@ -65,10 +71,8 @@ class SatelliteCommands:
             case _admin.ChangeRole():
                 self.restart.set()
                 return True
-        box = self._satellite.session.https.authority
-        raise BeamError(
-            f"this machine is only a relay; run that on the box at {box}, or `beamd detach` first"
-        )
+        box, role = self._satellite.session.https.authority, with_article(self._satellite.role)
+        raise BeamError(f"this machine is only {role}; run that on the box at {box}, or `beamd detach` first")
 
 
 def start_satellite(
@@ -79,11 +83,12 @@ def start_satellite(
     attachment: Attachment,
 ) -> SatelliteCommands:
     satellite = Satellite(directory, attachment, load_settings(config), cleanup)
-    commands, port = SatelliteCommands(config, satellite), satellite.settings.relay.port
+    commands, role = SatelliteCommands(config, satellite), with_article(attachment.role)
+    port = (satellite.settings.relay if attachment.role == RELAY else satellite.settings.exit).port
     admin = cleanup.enter_context(contextlib.closing(open_command_socket(directory)))
     nursery.start_soon(satellite.run)
-    nursery.start_soon(feed_watchdog, lambda: probe_loop(satellite.udp.engine))
+    nursery.start_soon(feed_watchdog, lambda: probe_loop(satellite.worker.engine))
     nursery.start_soon(serve_commands, admin, _admin.Request, commands.handle)
-    _log.info("beamd %s is ready: a relay of %s on UDP port %d", __version__, attachment.host, port)
-    notify("READY=1", f"STATUS=Relaying for {attachment.host} on UDP port {port}")
+    _log.info("beamd %s is ready: %s of %s on UDP port %d", __version__, role, attachment.host, port)
+    notify("READY=1", f"STATUS=Serving {attachment.host} as {role} on UDP port {port}")
     return commands

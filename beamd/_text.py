@@ -57,3 +57,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if len(data) > limit:
         raise BeamError(f"{path} is larger than {limit >> 20} MiB; check that it is the right file")
     return data
+
+
+def with_article(noun: str) -> str:
+    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"

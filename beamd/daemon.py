@@ -89,6 +89,7 @@ async def _start(
     ]
 
     await nursery.start(reconciler.run)
+    await services.cohorts.nodes.open(cleanup)
     await nursery.start(services.epochs.run)
     nursery.start_soon(ContactRecorder(store, reconciler.tunnels, reconciler.devices).run)
     nursery.start_soon(interface.run)
@@ -150,9 +151,9 @@ async def _run(
 
 
 def _allow_many_sockets() -> None:
-    """Each `beam` machine holds one open, and a shell's usual limit is 1,024."""
+    """Each `beam` machine and each seat holds one open, and a shell's usual limit is 1,024."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft < (wanted := min(hard, 16384)):
+    if soft < (wanted := min(hard, 32768)):
         with contextlib.suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 

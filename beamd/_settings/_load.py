@@ -11,7 +11,7 @@ from typing import get_type_hints
 import msgspec
 
 from beamd._errors import BeamError
-from beamd._settings._schema import NEED_RESTART, Settings
+from beamd._settings._schema import LEAST_FLOOR, NEED_RESTART, Settings
 from beamd._text import decode_text, parse_toml, read_bytes
 
 DEFAULT_PATH = Path("/etc/beamd/beamd.toml")
@@ -89,12 +89,17 @@ def _with(settings: Settings, name: str, value: object) -> Settings:
 
 
 def parse_settings(path: Path, data: bytes, environment: Mapping[str, str]) -> Settings:
-    settings = Settings()
+    settings, sources = Settings(), {}
     for where, name, value in (*_from_file(path, data), *_from_environment(environment)):
         try:
-            settings = _with(settings, name, _READERS[name](value))
+            settings, sources[name] = _with(settings, name, _READERS[name](value)), where
         except ValueError as error:
             raise BeamError(f"{where}: {name}: {error}") from None
+    if settings.cohort.floor < LEAST_FLOOR and settings.server.mode == "production":
+        raise BeamError(
+            f"{sources['cohort.floor']}: cohort.floor: a crowd of {settings.cohort.floor} hides nobody; "
+            f'give at least {LEAST_FLOOR}, or set server.mode to "development" to try things out'
+        )
     return settings
 
 

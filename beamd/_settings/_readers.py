@@ -154,6 +154,12 @@ def read_subnet(value: object) -> IPv4Network:
     return subnet
 
 
+def read_seat_subnet(value: object) -> IPv4Network:
+    if (subnet := read_subnet(value)).prefixlen != 16:
+        raise ValueError(f'{value!r} will not do; give a /16, such as "198.19.0.0/16"')
+    return subnet
+
+
 def read_upstream(value: object) -> tuple[Address, int]:
     text = read_text(value)
     try:

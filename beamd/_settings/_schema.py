@@ -10,6 +10,8 @@ from beamd._settings import _readers
 from beamd._settings._readers import Listen
 from beamd.wire._addresses import Address, Network
 
+LEAST_FLOOR = 30
+
 
 class Server(msgspec.Struct, frozen=True):
     public_host: Annotated[str | None, _readers.read_host] = None
@@ -18,6 +20,7 @@ class Server(msgspec.Struct, frozen=True):
     public_port: Annotated[int | None, _readers.read_port] = None
     public_certificate: Annotated[bool, _readers.read_switch] = False
     trusted_proxies: Annotated[tuple[Network, ...], _readers.read_list_of(_readers.read_network)] = ()
+    mode: Annotated[str, _readers.read_one_of("production", "development")] = "production"
     registration: Annotated[str, _readers.read_one_of("invite", "open")] = "invite"
     admin_key: Annotated[str | None, _readers.read_secret] = None
     metrics_token: Annotated[str | None, _readers.read_secret] = None
@@ -81,6 +84,23 @@ class Tokens(msgspec.Struct, frozen=True):
         return "<token settings, secrets among them>"
 
 
+class Cohort(msgspec.Struct, frozen=True):
+    floor: Annotated[int, _readers.read_number(1, 4096)] = LEAST_FLOOR
+    rotation_seconds: Annotated[int, _readers.read_number(6, 3600)] = 900
+    rotation_mib: Annotated[int, _readers.read_number(1, 1 << 30)] = 500
+
+
+class Exit(msgspec.Struct, frozen=True):
+    enabled: Annotated[bool, _readers.read_switch] = False
+    port: Annotated[int, _readers.read_port] = 51821
+    public_port: Annotated[int | None, _readers.read_port] = None
+    region: Annotated[str | None, _readers.read_region] = None
+    max_seats: Annotated[int, _readers.read_number(1, 8192)] = 1024
+    seat_mbps: Annotated[int, _readers.read_number(1, 1_000_000)] = 50
+    interface: Annotated[str, _readers.read_interface] = "beamx0"
+    subnet: Annotated[IPv4Network, _readers.read_seat_subnet] = IPv4Network("198.18.0.0/16")
+
+
 class WebAuthn(msgspec.Struct, frozen=True):
     rp_id: Annotated[str | None, _readers.read_optional_domain] = None
     origins: Annotated[tuple[str, ...], _readers.read_list_of(_readers.read_url, 16)] = ()
@@ -102,6 +122,8 @@ class Settings(msgspec.Struct, frozen=True):
     sbrp: Sbrp = Sbrp()
     epoch: Epoch = Epoch()
     tokens: Tokens = Tokens()
+    cohort: Cohort = Cohort()
+    exit: Exit = Exit()
     webauthn: WebAuthn = WebAuthn()
     dns: Dns = Dns()
     limits: Limits = Limits()
@@ -117,4 +139,8 @@ NEED_RESTART = (
     "wireguard.subnet",
     "relay.enabled",
     "relay.port",
+    "exit.enabled",
+    "exit.port",
+    "exit.interface",
+    "exit.subnet",
 )

@@ -17,6 +17,7 @@ from beamd._log import start_logging
 from beamd._times import parse_duration
 from beamd.cli._attest import CheckOptions, amended_check, attest, check_options
 from beamd.cli._beam_status import ask_agent, ping, status
+from beamd.cli._exit import stop_exit, use_exit
 from beamd.cli._invites import expires_option, print_invites, print_issued, uses_option
 from beamd.cli._options import Commands
 from beamd.cli._output import json_option, warn
@@ -60,13 +61,13 @@ def _clear_unless_running() -> bool:
 
 
 def _stop_agent() -> bool:
-    """Returns whether it was running. Either way, the host is as it was before `beam up`."""
-    was_running, deadline = False, time.monotonic() + 20
+    """Returns whether anything was up. Either way, the host is as it was before `beam up` or `beam exit`."""
+    was_running, deadline = stop_exit(), time.monotonic() + 20
     while not _clear_unless_running():
         if time.monotonic() > deadline:
             raise BeamError(f"the beam that is using {state_directory()} does not stop; kill it")
         with contextlib.suppress(NotRunningError, NoAnswerError):  # it is starting or stopping
-            was_running = was_running or bool(ask_agent(Down()))
+            was_running = bool(ask_agent(Down()))
         time.sleep(0.1)
     return was_running
 
@@ -144,9 +145,11 @@ def up(
 
 
 @main.command()
-@click.option("--leftovers", is_flag=True, help="Only clear what a crash left, and print nothing.")
+@click.option(
+    "--leftovers", is_flag=True, help="Only clear what a crash of `beam up` left, and print nothing."
+)
 def down(leftovers: bool) -> None:
-    """Disconnect, and leave this machine's network as it was."""
+    """Disconnect, lift any kill switch, and leave this machine's network as it was."""
     has_state = state_directory().exists()
     if not leftovers:
         click.echo("Disconnected." if has_state and _stop_agent() else "beam was not running.")
@@ -222,7 +225,7 @@ def _call_box(method: str, path: str, body: object, result: type[_T]) -> _T:
     return trio.run(open_session(state_directory()).call, method, path, body, result)
 
 
-for command in (status, ping, expose, forward, attest, passes):
+for command in (status, ping, expose, forward, attest, passes, use_exit):
     main.add_command(command)
 
 

@@ -6,12 +6,14 @@ from typing import TypeVar
 import click
 
 from beamd._errors import BeamError
+from beamd.cli._exit import describe_exit, exit_status
 from beamd.cli._output import ago, json_option, print_json, print_listing, print_table, size
 from beamd.client import _state
 from beamd.client._messages import GetStatus, Measure, PeerStatus, Request, Status
 from beamd.client._state import state_directory
-from beamd.host._command_call import send_command
+from beamd.host._command_call import NotRunningError, send_command
 from beamd.host._echo import round_trip_to
+from beamd.wire._addresses import join_host_port
 
 _T = TypeVar("_T")
 
@@ -28,8 +30,17 @@ def ask_agent(request: Request) -> Status:
 @json_option
 def status(as_json: bool) -> None:
     """Show this machine's place in the network, and its peers."""
-    _state.read_membership(state_directory())
-    report = ask_agent(GetStatus())
+    membership, seat = _state.read_membership(state_directory()), exit_status()
+    try:
+        report = ask_agent(GetStatus())
+    except NotRunningError:
+        if not seat:
+            raise
+        box, wishes = join_host_port(membership.host, membership.port), membership.wishes
+        report = Status(
+            membership.name, "down", box, "", None, None, None, wishes.full_tunnel, [], None, 0, 0, [], []
+        )
+    report.exit = seat
     if as_json:
         print_json(report)
         return
@@ -46,8 +57,10 @@ def status(as_json: bool) -> None:
         "Full tunnel": "yes" if report.full_tunnel else "no",
         "Offers": ", ".join(offers),
         "Traffic": f"{size(report.received_bytes)} received, {size(report.sent_bytes)} sent",
+        "Exit": describe_exit(seat) if seat else "",
     }
-    rows = [*fields.items(), *(("Problem", problem) for problem in report.problems)]
+    problems = (*report.problems, *(seat.problems if seat else ()))
+    rows = [*fields.items(), *(("Problem", problem) for problem in problems)]
     print_table(None, (row for row in rows if row[1]))
     click.echo()
     print_listing(

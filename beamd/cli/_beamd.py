@@ -18,7 +18,7 @@ from beamd.cli._members import ban, member, unban
 from beamd.cli._options import Commands, chosen_config, config_option
 from beamd.cli._policy import policy, route
 from beamd.cli._records import audit, keys
-from beamd.cli._relays import attach, detach, relay
+from beamd.cli._relays import attach, detach, exits, relay
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -42,7 +42,7 @@ def serve(run_daemon: Callable[[Path | None], None], verbose: bool) -> None:
 
 
 for command in (
-    *(device, invite, member, ban, unban, policy, route, keys, audit, relay, epoch),
+    *(device, invite, member, ban, unban, policy, route, keys, audit, relay, exits, epoch),
     *(status, doctor, reload, backup, restore, import_server, attach, detach),
 ):
     main.add_command(command)

@@ -11,8 +11,9 @@ from beamd._times import describe_duration
 from beamd.cli._options import config_option
 from beamd.cli._output import json_option, print_json, print_table, size, warn
 from beamd.cli._socket import call, config_in_use, status_if_running
-from beamd.client._satellite_state import is_attached
+from beamd.client._satellite_state import read_attachment
 from beamd.host._command_call import NoAnswerError
+from beamd.host._directory import as_owner_of
 from beamd.wire._addresses import join_host_port
 from beamd.wire._admin import GetStatus, Reload
 from beamd.wire._reports import StatusReport
@@ -45,11 +46,17 @@ def status(as_json: bool) -> None:
         if report.relay_port
         else "off"
     )
+    seats = f"UDP port {report.exit_port}, with {report.seats} seat(s)"
     if report.attached_to:
-        fields = {"beamd": fields["beamd"], "Relay of": report.attached_to, "Relay id": report.public_key}
-        fields |= {"Relay": relay, "Traffic": f"{size(report.sent_bytes)} forwarded"}
+        role = report.role.capitalize() if report.exit_port else "Relay"
+        fields = {"beamd": fields["beamd"], f"{role} of": report.attached_to, f"{role} id": report.public_key}
+        fields |= {
+            role: seats if report.exit_port else relay,
+            "Traffic": f"{size(report.sent_bytes)} forwarded",
+        }
     else:
         fields |= {"Relay": relay, "WebSocket relay": f"{report.sbrp_connections} connection(s)"}
+        fields |= {"Exit": seats} if report.exit_port else {}
     print_table(None, [*fields.items(), *(("Problem", problem) for problem in report.problems)])
 
 
@@ -62,7 +69,7 @@ def doctor(as_json: bool) -> None:
     It checks firewalls, forwarding, the public host, the subnet, the clock, the disk and the database,
     and changes nothing. The exit status is 1 if there is a problem, and 0 if there are only warnings.
     """
-    from beamd.coordinator._doctor._checks import examine, examine_relay
+    from beamd.coordinator._doctor._checks import examine, examine_satellite
 
     if os.geteuid():
         raise BeamError("only root can read the firewall and the database; run this with sudo")
@@ -70,8 +77,12 @@ def doctor(as_json: bool) -> None:
         report = status_if_running()
     except NoAnswerError:  # as good as down
         report = None
-    check = examine_relay if is_attached(state_directory()) else examine
-    findings = check(config_in_use(report), state_directory(), report)
+    with as_owner_of(state_directory()):
+        attachment = read_attachment(state_directory())
+    if attachment:
+        findings = examine_satellite(config_in_use(report), attachment.role, report)
+    else:
+        findings = examine(config_in_use(report), state_directory(), report)
     if as_json:
         print_json(findings)
     for finding in () if as_json else findings:

@@ -5,6 +5,7 @@ import sys
 import click
 
 from beamd._errors import BeamError
+from beamd._text import with_article
 from beamd._times import parse_duration
 from beamd.cli._attester_keys import read_public_key
 from beamd.cli._epochs import attester_option
@@ -86,9 +87,9 @@ def invite() -> None:
 @attester_option
 @click.option(
     "--role",
-    type=click.Choice(["device", "relay"]),
+    type=click.Choice(["device", "relay", "forwarder", "exit"]),
     default="device",
-    help="A relay's link is for `beamd attach`. Default: device.",
+    help="Any other role's link is for `beamd attach`. Default: device.",
 )
 @json_option
 def create(
@@ -107,7 +108,7 @@ def create(
     if sys.stdout is None:
         raise BeamError("standard output is closed, so the link would be lost; send it to a file")
     if role != "device" and (member or new_members or groups or name or gated):
-        raise click.UsageError(f"a {role} is no device, so it has no member, group, name or gate")
+        raise click.UsageError(f"{with_article(role)} is no device, so it has no member, group, name or gate")
     if attester is not None and not gated:
         raise click.UsageError("only a gated device has an attester; add --gated")
     request = CreateInvite(

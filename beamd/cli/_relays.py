@@ -1,4 +1,4 @@
-"""beamd relay ..., attach and detach."""
+"""beamd relay ..., exit ..., attach and detach."""
 
 import contextlib
 import sys
@@ -15,9 +15,9 @@ from beamd.cli._socket import call, config_in_use, daemon_or_lock, status_if_run
 from beamd.client._satellite_state import forget_attachment, is_attached
 from beamd.host._directory import as_owner_of
 from beamd.wire._addresses import join_host_port
-from beamd.wire._admin import ChangeRole, ListRelays, RemoveRelay
-from beamd.wire._leases import RelayReport
-from beamd.wire._reports import StatusReport
+from beamd.wire._admin import ChangeRole, ListExits, ListRelays, RemoveRelay
+from beamd.wire._leases import RELAY, RelayReport
+from beamd.wire._reports import ExitsReport, StatusReport
 
 
 @click.group()
@@ -48,8 +48,40 @@ def list_relays(as_json: bool) -> None:
 @relay.command(context_settings={"ignore_unknown_options": True})  # an id may start with a hyphen
 @click.argument("relay_id", metavar="ID")
 def remove(relay_id: str) -> None:
-    """Remove an attached relay, and move its sessions to the others."""
+    """Remove an attached machine, and move what it carries to the others."""
     click.echo(f"Removed {call(RemoveRelay(relay_id.strip()), RelayReport).relay_id}.")
+
+
+@click.group("exit")
+def exits() -> None:
+    """List and remove exits and forwarders."""
+
+
+@exits.command("list")
+@json_option
+def list_exits(as_json: bool) -> None:
+    """List the exits and forwarders, and count their seats."""
+    report = call(ListExits(), ExitsReport)
+    print_listing(
+        report.nodes,
+        as_json,
+        ("ID", "ROLE", "STATUS", "ENDPOINT", "REGION", "SEATS", "COHORT"),
+        lambda each: (
+            each.id,
+            each.role,
+            f"{each.status} (own)" if each.own else each.status,
+            each.endpoint,
+            each.region,
+            f"{each.seats}/{each.capacity}",
+            str(each.cohort_size or ""),
+        ),
+        "No exits. Set exit.enabled, or attach one with: beamd invite create --role exit",
+    )
+    if report.nodes and not as_json:
+        click.echo(f"{report.waiting} peer(s) are waiting, and a cohort needs {report.floor}.")
+
+
+exits.add_command(remove)
 
 
 @contextlib.contextmanager
@@ -73,10 +105,10 @@ def _changing_role(*, attached: bool) -> Iterator[StatusReport | None]:
 @click.argument("link")
 @config_option
 def attach(link: str) -> None:
-    """Make this machine a UDP relay of another box.
+    """Make this machine a relay, a forwarder or an exit of another box.
 
-    LINK comes from `beamd invite create --role relay` there; with -, it is read from standard input.
-    From then on, `beamd serve` runs the relay alone.
+    LINK comes from `beamd invite create --role ROLE` there; with -, it is read from standard input.
+    From then on, `beamd serve` has that role alone.
     """
     import trio
 
@@ -89,24 +121,29 @@ def attach(link: str) -> None:
         settings = load_settings(config_in_use(running))
         with as_owner_of(directory):
             if is_attached(directory):
-                raise BeamError("this machine is a relay already; run `beamd detach` first")
+                raise BeamError("this machine is attached already; run `beamd detach` first")
             if count := count_devices(directory):
                 raise BeamError(
                     f"this box has {count} device(s), which would lose their network; "
                     "attach another machine, or set BEAMD_STATE_DIR to a new directory"
                 )
-            relay_id = trio.run(_satellite.attach, directory, parsed, settings)
-    click.echo(f"Attached to {parsed.host} as the relay {relay_id}.")
+            relay_id, role = trio.run(_satellite.attach, directory, parsed, settings)
+    click.echo(f"Attached to {parsed.host} as the {role} {relay_id}.")
     start = "" if running else " To start it, run: sudo systemctl start beamd (or: sudo beamd serve)"
-    click.echo(f"Let UDP port {settings.relay.port} reach this machine.{start}")
+    click.echo(
+        f"Let UDP port {(settings.relay if role == RELAY else settings.exit).port} reach this machine.{start}"
+    )
 
 
 @click.command()
 def detach() -> None:
-    """Stop being a relay, and be a box again. The other box's admin runs `beamd relay remove`."""
+    """Stop serving another box, and be a box again.
+
+    The other box's admin runs `beamd relay remove` or `beamd exit remove`.
+    """
     directory = state_directory()
     if not is_attached(directory):
-        raise BeamError("this machine is no other box's relay; there is nothing to detach")
+        raise BeamError("this machine is attached to no box; there is nothing to detach")
     with _changing_role(attached=False), as_owner_of(directory):
         forget_attachment(directory)
     click.echo("Detached.")

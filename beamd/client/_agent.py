@@ -2,9 +2,6 @@
 
 import contextlib
 import logging
-import os
-import re
-import signal
 from pathlib import Path
 
 import msgspec
@@ -15,6 +12,8 @@ from beamd._times import format_time
 from beamd.client import _state
 from beamd.client._attesting import Attester
 from beamd.client._enrolment import open_session
+from beamd.client._environment import interface_name, relay_region, stop_signals, wants_dns
+from beamd.client._exit._ahead import keep_a_pass_ahead
 from beamd.client._following import Follower
 from beamd.client._machine import MTU, Machine, networks_through_tunnel
 from beamd.client._mesh import Mesh
@@ -57,22 +56,6 @@ _SHUT_OUT = {"user_banned": "banned", "relay_banned": "banned", "not_found": "re
 _SAVE_SECONDS = 5
 
 
-def interface_name() -> str:
-    return check_interface_name(os.environ.get("BEAM_INTERFACE") or "beam0")
-
-
-def _wants_dns() -> bool:
-    if (word := os.environ.get("BEAM_DNS", "").strip().lower()) not in ("", "on", "off"):
-        raise BeamError(f"BEAM_DNS is {word[:40]!r}; set it to on or off")
-    return word != "off"
-
-
-def _region() -> str | None:
-    if not re.fullmatch(r"[A-Za-z0-9._-]{0,64}", region := os.environ.get("BEAM_REGION", "").strip()):
-        raise BeamError(f"BEAM_REGION is {region[:40]!r}; set it to a relay's region, such as eu-west")
-    return region or None
-
-
 def _listen(interface: Interface, memory: Memory | None) -> None:
     """On the same port as last time, if that is free, where peers and NATs still expect this machine."""
     try:
@@ -89,8 +72,8 @@ class _Agent:
         _listen(interface, memory := _state.read_memory(directory))
         self._session = open_session(directory)
         self._attester = Attester(self._session, options.name, options.check)
-        self._names = Names(interface.name) if _wants_dns() else None
-        self._around, keys = Surroundings(interface, self._session, _region()), Keys.read(directory)
+        self._names = Names(interface.name) if wants_dns() else None
+        self._around, keys = Surroundings(interface, self._session, relay_region()), Keys.read(directory)
         self._mesh = Mesh(self._around, self._membership.name, keys)
         self._mesh.roster.on_direct = lambda: self._unsaved.set()
         self._mesh.roster.on_box_initiation = self._box_is_back
@@ -325,6 +308,7 @@ class _Agent:
             for task in (interface.run, self._tunnel.run, self._mesh.run, self._follower.run, self._remember):
                 nursery.start_soon(task)
             nursery.start_soon(self._attester.run)
+            nursery.start_soon(keep_a_pass_ahead, self._directory)
             nursery.start_soon(self._watch, NETWORK)
             nursery.start_soon(self._watch, FIREWALL)
             nursery.start_soon(feed_watchdog, interface.probe)
@@ -354,10 +338,9 @@ def clear_leftovers(directory: Path) -> None:
 async def run_agent(directory: Path, options: Membership) -> None:
     """Until a signal or `beam down`. Hold the directory's lock."""
     name = interface_name()
-    hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # as under nohup
     with (
         ungrouped(),
-        trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, *hangup) as signals,
+        trio.open_signal_receiver(*stop_signals()) as signals,
         contextlib.ExitStack() as cleanup,
     ):
         clear_leftovers(directory)

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from beamd.client._dialling import OUTSIDE_MARK
+from beamd.client._environment import exit_interface_of
 from beamd.client._view import View
 from beamd.host._forwarding import Closed
 from beamd.wire._nft_text import CLAMP_MSS, REFUSE, address_rules, render_guard, render_permits
@@ -35,12 +36,12 @@ def _full_tunnel(tunnel: str, view: View, listening: Collection[int]) -> str:
     """
 
 
-def _dns_inside(tunnel: str) -> str:
+def _dns_inside(interface: str) -> str:
     """The resolver falls back to the local network's servers whenever the box is slow to answer."""
     return f"""
         chain dns_inside {{
             type filter hook output priority filter; policy accept;
-            oifname {{ "lo", {tunnel} }} accept
+            oifname {{ "lo", "{interface}", "{exit_interface_of(interface)}" }} accept
             meta mark != {OUTSIDE_MARK} meta l4proto {{ tcp, udp }} th dport 53 ct direction original reject
         }}
     """
@@ -110,6 +111,6 @@ def render_rules(
             {REFUSE}
         }}
         {"" if listening is None else _full_tunnel(tunnel, view, listening)}
-        {_dns_inside(tunnel) if dns_inside else ""}
+        {_dns_inside(interface) if dns_inside else ""}
         {_router(tunnel, view, closed) if closed else ""}
     """

@@ -19,14 +19,14 @@ from beamd.wire._addresses import PRIVATE_NETWORKS, Network, covers, overlap, wi
 from beamd.wire._nft_text import render_guard
 
 MTU = 1280
-_EVERYWHERE: list[Network] = [ip_network("0.0.0.0/0"), ip_network("::/0")]
+EVERYWHERE: list[Network] = [ip_network("0.0.0.0/0"), ip_network("::/0")]
 _WIDEST_LINK = {4: 16, 6: 48}
 _TCP_LISTEN = "0A"
 _MARKS_COUNT = "ipv4/conf/all/src_valid_mark"
 
 
 def networks_through_tunnel(view: View, *, full_tunnel: bool) -> list[Network]:
-    return _EVERYWHERE if full_tunnel else view.networks
+    return EVERYWHERE if full_tunnel else view.networks
 
 
 def _listening_ports() -> set[int]:
@@ -56,6 +56,29 @@ def _conflicts(interface: str, view: View, full_tunnel: bool) -> Iterator[str]:
             yield f"{route_text} leads past the full tunnel; remove it, unless you mean that"
 
 
+class MarksCount:
+    """Strict reverse-path filtering would drop a tunnel's own packets, unless it sees their mark."""
+
+    def __init__(self, directory: Path) -> None:
+        self._record = directory / "marks-counted"
+
+    def match(self, *, wanted: bool) -> None:
+        with contextlib.suppress(OSError):
+            if wanted and read_setting(_MARKS_COUNT) == "0":
+                self._record.touch()
+                write_setting(_MARKS_COUNT, "1")
+            elif not wanted and self._record.exists():
+                write_setting(_MARKS_COUNT, "0")
+                self._record.unlink()
+
+
+def turn_on_ipv6(interface: str) -> None:
+    """Where it is off for new interfaces but on for another, it would pass a full tunnel by."""
+    others = (name for _, name in socket.if_nameindex() if name != "lo")
+    if not has_ipv6(interface) and any(map(has_ipv6, others)):
+        write_setting(f"ipv6/conf/{interface}/disable_ipv6", "0")
+
+
 class Machine:
     def __init__(self, directory: Path, interface: str) -> None:
         self._interface, self._record = interface, directory / "forwarding.json"
@@ -63,23 +86,7 @@ class Machine:
         self._table = Table("beam_" + re.sub(r"\W", "_", interface))
         self._routing_table = 5002 + 2 * (zlib.crc32(interface.encode()) % 100)
         self._forwarding = Forwarding(self._record, interface)
-        self._marks_record = directory / "marks-counted"
-
-    def _count_marks(self, wanted: bool) -> None:
-        """Strict reverse-path filtering would drop the tunnel's own packets, unless it sees their mark."""
-        with contextlib.suppress(OSError):
-            if wanted and read_setting(_MARKS_COUNT) == "0":
-                self._marks_record.touch()
-                write_setting(_MARKS_COUNT, "1")
-            elif not wanted and self._marks_record.exists():
-                write_setting(_MARKS_COUNT, "0")
-                self._marks_record.unlink()
-
-    def _turn_on_ipv6(self) -> None:
-        """Where it is off for new interfaces but on for another, it would pass a full tunnel by."""
-        others = (name for _, name in socket.if_nameindex() if name != "lo")
-        if not has_ipv6(self._interface) and any(map(has_ipv6, others)):
-            write_setting(f"ipv6/conf/{self._interface}/disable_ipv6", "0")
+        self._marks = MarksCount(directory)
 
     def _stop_forwarding(self) -> str:
         """Returns the rules that must stay, if forwarding does."""
@@ -102,9 +109,9 @@ class Machine:
     def match_routes(self, view: View, *, full_tunnel: bool) -> list[str]:
         """Returns warnings."""
         if full_tunnel:
-            self._turn_on_ipv6()
+            turn_on_ipv6(self._interface)
         match_link(self._interface, MTU, view.addresses, ())
-        self._count_marks(full_tunnel)
+        self._marks.match(wanted=full_tunnel)
         networks = networks_through_tunnel(view, full_tunnel=full_tunnel)
         others = without((each for each in networks if each not in view.subnets), view.routes)
         match_table(self._interface, self._routing_table, OUTSIDE_MARK, others)
@@ -115,7 +122,7 @@ class Machine:
         try:
             remove_rules(self._routing_table, OUTSIDE_MARK)
         finally:
-            self._count_marks(wanted=False)
+            self._marks.match(wanted=False)
             if leftover := self._stop_forwarding():
                 self._table.match(leftover)
             else:

@@ -1,4 +1,4 @@
-"""What the `beam` commands ask of a running `beam up`. Status is also what --json prints."""
+"""What the `beam` commands ask of a running `beam up` or `beam exit`. Status is also what --json prints."""
 
 from typing import TypeAlias
 
@@ -64,6 +64,23 @@ class EpochStanding(msgspec.Struct):
     enforced: bool
 
 
+class ExitStatus(msgspec.Struct):
+    """`state` is connected, waiting, or blocked: the kill switch is up, and `beam exit` is not running."""
+
+    state: str
+    interface: str
+    address: str | None = None
+    region: str | None = None
+    hops: int | None = None
+    cohort_size: int | None = None
+    rotates_at: str | None = None
+    waiting: int | None = None
+    floor: int | None = None
+    received_bytes: int = 0
+    sent_bytes: int = 0
+    problems: list[str] = []
+
+
 class Status(msgspec.Struct):
     name: str
     state: str
@@ -81,3 +98,4 @@ class Status(msgspec.Struct):
     problems: list[str]
     box_path: PeerStatus | None = None
     epoch: EpochStanding | None = None
+    exit: ExitStatus | None = None

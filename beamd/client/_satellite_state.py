@@ -1,8 +1,9 @@
-"""What an attached relay keeps in beamd's state directory. Everything blocks."""
+"""What a satellite keeps in beamd's state directory. Everything blocks."""
 
 import contextlib
 import os
 from pathlib import Path
+from typing import Self
 
 import msgspec
 
@@ -10,16 +11,23 @@ from beamd._errors import BeamError
 from beamd._files import sync_directory, write_file
 from beamd._text import read_bytes
 from beamd.wire._keys import decode_key, encode_key
+from beamd.wire._leases import RELAY, ROLES
 
-FORMAT = 1
+FORMAT = 2
 _ATTACHMENT, _KEY, _ATTACHING = "satellite.json", "satellite.key", "attaching"
 
 
-class Attachment(msgspec.Struct):
+class Attachment(msgspec.Struct, omit_defaults=True):
     format: int
     host: str
     port: int
     root_key: str
+    role: str = RELAY
+
+    @classmethod
+    def of(cls, host: str, port: int, root_key: str, role: str) -> Self:
+        """A release that knows only format 1 can still be a relay."""
+        return cls(1 if role == RELAY else FORMAT, host, port, root_key, role)
 
 
 def read_attachment(directory: Path) -> Attachment | None:
@@ -31,6 +39,8 @@ def read_attachment(directory: Path) -> Attachment | None:
         raise BeamError(f"{path} is damaged ({error}); mend it, or run `beamd detach`") from None
     if attachment.format > FORMAT:
         raise BeamError(f"{path} has format {attachment.format}, from a newer beamd; upgrade beamd")
+    if attachment.role not in ROLES:
+        raise BeamError(f"{path} names no role that beamd knows; mend it, or run `beamd detach`")
     return attachment
 
 

@@ -14,6 +14,7 @@ from beamd._times import describe_duration, format_time
 from beamd.client._dialling import UnreachableError
 from beamd.client._https import Https
 from beamd.wire._base64 import decode_bytes, encode_bytes
+from beamd.wire._bibeam import Fault
 from beamd.wire._epochs import Detail
 from beamd.wire._leases import REGISTER_PATH, RelayProof, RelayRegistration, RelayToken
 from beamd.wire._sbrp_api import Answer, Call, CallFailure
@@ -32,6 +33,9 @@ def _problem_in(answer: bytes) -> Problem:
     with contextlib.suppress(msgspec.ValidationError):
         detail = msgspec.json.decode(answer, type=Detail)
         return Problem(detail.code, detail.detail, {"retry_after": detail.retry_after})
+    with contextlib.suppress(msgspec.ValidationError):
+        fault = msgspec.json.decode(answer, type=Fault)
+        return Problem(fault.code, fault.message, msgspec.structs.asdict(fault))
     told = msgspec.json.decode(answer, type=CallFailure).error
     return Problem(told.data.reason, told.message, {"retry_after": told.data.retry_after})
 
@@ -46,6 +50,22 @@ def refusal_in(status: int, answer: bytes) -> BeamError:
     error = RefusedError(printable(problem.message[:1000]), problem.code)
     error.details = problem.details
     return error
+
+
+async def exchange(
+    https: Https, method: str, path: str, body: object, result: type[_T], headers: dict[str, str]
+) -> _T:
+    """An empty answer counts as an empty object."""
+    content = None if body is None else msgspec.json.encode(body)
+    status, answer = await https.request(
+        method, path, headers | {"Content-Type": "application/json"}, content
+    )
+    if status >= 300:
+        raise refusal_in(status, answer)
+    try:
+        return msgspec.json.decode(answer or b"{}", type=result)
+    except (ValueError, RecursionError) as error:
+        raise BeamError(f"the box's answer makes no sense ({error}); upgrade beam") from None
 
 
 def retry_after(error: BeamError) -> int:
@@ -83,16 +103,7 @@ class Session:
     async def exchange(
         self, method: str, path: str, body: object, result: type[_T], headers: dict[str, str]
     ) -> _T:
-        content = None if body is None else msgspec.json.encode(body)
-        status, answer = await self.https.request(
-            method, path, headers | {"Content-Type": "application/json"}, content
-        )
-        if status >= 300:
-            raise refusal_in(status, answer)
-        try:
-            return msgspec.json.decode(answer, type=result)
-        except (ValueError, RecursionError) as error:
-            raise BeamError(f"the box's answer makes no sense ({error}); upgrade beam") from None
+        return await exchange(self.https, method, path, body, result, headers)
 
     async def _send(
         self, method: str, path: str, body: object, result: type[_T], headers: dict[str, str]
@@ -109,10 +120,12 @@ class Session:
         asked = await self._send("POST", path, request, Challenge, {})
         return encode_bytes(sign(self._seed, decode_bytes(asked.challenge, "the box's challenge", 32)))
 
-    async def register_relay(self, request: RelayRegistration) -> None:
+    async def register_relay(self, request: RelayRegistration) -> str:
+        """Returns its role."""
         proof = RelayProof(self.wavry_id, await self._answer_challenge(REGISTER_PATH, request))
         token = await self._send("POST", f"{REGISTER_PATH}/verify", proof, RelayToken, {})
-        self._adopt(SessionToken(token.relay_token, token.expires_in, ["relay"]))
+        self._adopt(SessionToken(token.relay_token, token.expires_in, [token.role]))
+        return token.role
 
     async def _prove(self, path: str, request: Register | Login) -> None:
         proof = Proof(self.wavry_id, await self._answer_challenge(path, request))

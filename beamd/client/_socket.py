@@ -2,15 +2,23 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Protocol
 
 import trio
 from trio_websocket import ConnectionClosed, HandshakeError, WebSocketConnection, wrap_client_stream
 
 from beamd.client._dialling import UnreachableError
-from beamd.client._session import Session, refusal_in
+from beamd.client._https import Https
+from beamd.client._session import refusal_in
 
 _PING_SECONDS, _PONG_SECONDS = 25, 10
 _MAX_MESSAGE = 32 << 20
+
+
+class _Caller(Protocol):
+    https: Https
+
+    async def authorisation(self) -> dict[str, str]: ...
 
 
 async def _ping(socket: WebSocketConnection, pause: Callable[[float], Awaitable[None]]) -> None:
@@ -23,7 +31,7 @@ async def _ping(socket: WebSocketConnection, pause: Callable[[float], Awaitable[
 
 @contextlib.asynccontextmanager
 async def push_socket(
-    session: Session, path: str, pause: Callable[[float], Awaitable[None]]
+    session: _Caller, path: str, pause: Callable[[float], Awaitable[None]]
 ) -> AsyncIterator[tuple[WebSocketConnection, trio.Nursery]]:
     """`pause` waits between pings, and may return early to have the socket tested."""
     headers = [(k.encode(), v.encode()) for k, v in (await session.authorisation()).items()]

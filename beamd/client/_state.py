@@ -17,7 +17,7 @@ from beamd.wire._network import Update, Wishes
 
 FORMAT = 1
 _MEMBERSHIP, _MEMORY, _IN_USE = "device.json", "network.json", "interface"
-PINS, WALLET = "pins", "wallet"
+PINS, WALLET, EXIT = "pins", "wallet", "exit"
 _KEY_FILES = ("identity.key", "wireguard.key")
 
 
@@ -165,6 +165,6 @@ def keys_for_joining(directory: Path, root_key: str) -> Keys:
 def forget(directory: Path) -> None:
     for name in (_MEMBERSHIP, "joining", _MEMORY, *_KEY_FILES):
         (directory / name).unlink(missing_ok=True)
-    for name in (PINS, WALLET):
+    for name in (PINS, WALLET, EXIT):
         shutil.rmtree(directory / name, ignore_errors=True)
     sync_directory(directory)

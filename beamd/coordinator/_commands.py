@@ -10,6 +10,7 @@ from beamd._errors import BeamError
 from beamd._settings._load import load_settings, reloadable_part
 from beamd.coordinator._access import Access
 from beamd.coordinator._backup import refuse_unless_empty
+from beamd.coordinator._cohorts._reporting import floor_warning
 from beamd.coordinator._import import ImportPlan
 from beamd.coordinator._policy_check import Checker, policy_warnings
 from beamd.coordinator._policy_file import parse_policy
@@ -87,6 +88,8 @@ class Commands:
                 return await services.routes.revoke(device, network)
             case _admin.ListRelays():
                 return services.relaying.relays.list_all()
+            case _admin.ListExits():
+                return services.cohorts.report()
             case _admin.RemoveRelay(relay_id):
                 return await services.relaying.relays.remove(relay_id)
             case _admin.ChangeRole():
@@ -123,8 +126,8 @@ class Commands:
 
     @property
     def _problems(self) -> list[str]:
-        parts = self._policies, self._services.relaying, self._services.epochs
-        others = filter(None, (part.problem for part in parts))
+        parts = self._policies, self._services.relaying, self._services.epochs, self._services.cohorts.nodes
+        others = filter(None, (*(part.problem for part in parts), floor_warning(self._reconciler.settings)))
         return [*self._reconciler.problems, *others, *self._services.tokens.issuers.problems]
 
     async def reload(self) -> list[str]:
@@ -139,6 +142,7 @@ class Commands:
             reconciler.settings, self._services.credentials = settings, credentials
             reconciler.everything_changed()
             self._services.tokens.issuers.configure(trust)
+            self._services.cohorts.nodes.configure()
             self._services.relaying.configure(await trio.to_thread.run_sync(find_public_host, settings))
         await reconciler.settle()
         await self._services.epochs.follow_settings()
@@ -147,9 +151,10 @@ class Commands:
         return [*(f"{name} changes only at a restart" for name in waiting), *slips, *self._problems]
 
     async def say_farewell(self) -> None:
-        if (switchboard := self._services.relaying.switchboard).connections:
+        has_peers = self._services.cohorts.say_farewell()
+        if (switchboard := self._services.relaying.switchboard).connections or has_peers:
             switchboard.stop()
-            await trio.sleep(0.2)  # for the Control frames to get out
+            await trio.sleep(0.2)  # for the last frames to get out
 
     async def _keys(self, request: _admin.Request) -> list[KeyReport]:
         keyring = self._services.keyring

@@ -152,7 +152,23 @@ class Joining:
 
     async def finish_registration(self, proof: Proof) -> Identity:
         wish = answered(*_proven(proof), self._invited, self._uninvited)
-        identity = await self._store.write(lambda db: self._admit(db, wish))
+        return await self._settled(await self._store.write(lambda db: self._admit(db, wish)))
+
+    async def admit_ungated(self, wish: Application) -> Identity:
+        """For an identity that has proven itself in another way."""
+
+        def admit(db: Database) -> Identity:
+            if (identity := self._admit(db, wish)).gated:
+                raise RefusedError(
+                    "the invite is for a gated device; use it with `beam join`",
+                    "forbidden",
+                    invite="other_role",
+                )
+            return identity
+
+        return await self._settled(await self._store.write(admit))
+
+    async def _settled(self, identity: Identity) -> Identity:
         if identity.device_id:
             self._reconciler.device_changed(identity.device_id)
             _log.info("the device %s joined", identity.device_name)

@@ -9,7 +9,7 @@ import msgspec
 from beamd._settings._schema import Relay as RelaySettings
 from beamd.coordinator._relay_pool import Relay
 from beamd.identity._keyring import LEASE, Keyring
-from beamd.relay._lease_tokens import sign_lease
+from beamd.relay._paseto import sign_lease
 from beamd.wire._addresses import join_host_port
 from beamd.wire._base64 import encode_bytes
 from beamd.wire._leases import ISSUER, Lease, LeaseClaims, Orders, RateLimit

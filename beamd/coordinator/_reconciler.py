@@ -18,21 +18,20 @@ from beamd.coordinator._feeds import Feeds
 from beamd.coordinator._firewall import TABLE, render_rules
 from beamd.coordinator._maps import Maps
 from beamd.coordinator._policy_file import Policy
-from beamd.coordinator._resolver import Resolver
 from beamd.coordinator._tunnels import Tunnels
-from beamd.host._changes import FIREWALL, NETWORK, Doorbell
+from beamd.host._changes import watch_host
 from beamd.host._forwarding import Forwarding
 from beamd.host._links import match_link
 from beamd.host._nftables import Table
 from beamd.identity._devices import BOX_NAME, Device, read_devices
 from beamd.identity._secrets import Secrets
+from beamd.naming._resolver import Resolver
 from beamd.store._database import Store
 from beamd.wire._nft_text import render_guard
 from beamd.wireguard._interface import Interface
 
 _log = logging.getLogger(__name__)
 
-_SETTLE_SECONDS = 0.2
 _RETRY_SECONDS = 3
 _DEVICES_PER_TURN = 250
 
@@ -69,7 +68,9 @@ class Reconciler:
         self._ids_by_wavry_id: dict[str | None, int] = {}
         self._store, self._files, self._interface = store, files, interface
         self._table = Table(TABLE)
-        self._forwarding = Forwarding(files.directory / "forwarding.json", interface.name)
+        self._forwarding = Forwarding(
+            files.directory / "forwarding.json", interface.name, settings.exit.interface
+        )
         self._stale_devices: set[int] = set()
         self._everything_stale = self._host_stale = True
         self._work, self._next_pass = trio.Event(), trio.Event()
@@ -132,28 +133,20 @@ class Reconciler:
     async def run(self, *, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """A failure of the first pass ends the daemon. Later ones are reported and retried."""
         try:
-            with Doorbell(NETWORK) as network, Doorbell(FIREWALL) as firewall:
-                async with trio.open_nursery() as nursery:
-                    await self._pass(nursery)
-                    nursery.start_soon(self.feeds.run)
-                    nursery.start_soon(self._watch, network)
-                    nursery.start_soon(self._watch, firewall)
-                    task_status.started()
-                    while True:
-                        with trio.move_on_after(_RETRY_SECONDS if self.problem else math.inf):
-                            await self._work.wait()
-                        done, self._work, self._next_pass = self._next_pass, trio.Event(), trio.Event()
-                        await self._try_pass(nursery)
-                        done.set()
+            async with trio.open_nursery() as nursery:
+                await nursery.start(watch_host, self._host_changed)
+                await self._pass(nursery)
+                nursery.start_soon(self.feeds.run)
+                task_status.started()
+                while True:
+                    with trio.move_on_after(_RETRY_SECONDS if self.problem else math.inf):
+                        await self._work.wait()
+                    done, self._work, self._next_pass = self._next_pass, trio.Event(), trio.Event()
+                    await self._try_pass(nursery)
+                    done.set()
         finally:
             with trio.CancelScope(shield=True):
                 await trio.to_thread.run_sync(self._leave_host)
-
-    async def _watch(self, doorbell: Doorbell) -> None:
-        while True:
-            await doorbell.wait()
-            self._host_changed()
-            await trio.sleep(_SETTLE_SECONDS)
 
     async def _try_pass(self, nursery: trio.Nursery) -> None:
         try:

@@ -1,11 +1,11 @@
-"""The relays that leases can name: their health, and the choice among them. Never waits."""
+"""Satellites of every role and their health, and the choice of a relay for a lease. Never waits."""
 
 import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from beamd._errors import RefusedError
-from beamd.wire._leases import HEARTBEAT_SECONDS, TAKES_ORDERS, Orders, RelayRegistration, RelayReport
+from beamd.wire._leases import HEARTBEAT_SECONDS, RELAY, TAKES_ORDERS, Orders, RelayRegistration, RelayReport
 
 UNHEALTHY_SECONDS, REMOVED_SECONDS = 3 * HEARTBEAT_SECONDS, 300
 _FAILURE_SECONDS, _MAX_FAILURES = 300, 8
@@ -17,6 +17,7 @@ _OWN_LOAD = 0.1  # the box has other work, so it yields to an attached relay tha
 class Relay:
     registration: RelayRegistration
     heard_at: float
+    role: str = RELAY
     own: bool = False
     banned: bool = False
     reported_sessions: int = 0
@@ -48,9 +49,9 @@ class RelayPool:
         self.relays: dict[str, Relay] = {}
         self._clock = clock
 
-    def enter(self, registration: RelayRegistration, *, is_heard: bool = True) -> Relay:
+    def enter(self, registration: RelayRegistration, role: str = RELAY, *, is_heard: bool = True) -> Relay:
         """One that is only read from the database is unhealthy until its first heartbeat."""
-        relay = self.relays.setdefault(registration.relay_id, Relay(registration, 0))
+        relay = self.relays.setdefault(registration.relay_id, Relay(registration, 0, role))
         relay.registration, relay.heard_at = (
             registration,
             self._clock() - (0 if is_heard else UNHEALTHY_SECONDS),
@@ -64,8 +65,11 @@ class RelayPool:
         is_deaf = TAKES_ORDERS in relay.registration.features and not relay.obey
         return "unhealthy" if silence >= UNHEALTHY_SECONDS or is_deaf else "healthy"
 
-    def count_healthy(self) -> int:
-        return sum(map(self.is_healthy, self.relays.values()))
+    def with_role(self, *roles: str) -> list[Relay]:
+        return [each for each in self.relays.values() if each.role in roles]
+
+    def count_healthy(self, role: str = RELAY) -> int:
+        return sum(map(self.is_healthy, self.with_role(role)))
 
     def is_healthy(self, relay: Relay) -> bool:
         return self.relays.get(relay.id) is relay and self.status(relay) == "healthy"
@@ -105,7 +109,7 @@ class RelayPool:
 
         usable = [
             relay
-            for relay in self.relays.values()
+            for relay in self.with_role(RELAY)
             if self.is_healthy(relay)
             and (relay.sessions < relay.registration.capacity.max_sessions or session_id in relay.leases)
         ]

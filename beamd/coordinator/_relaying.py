@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import time
+from collections.abc import Callable
 
 import trio
 
@@ -17,6 +18,7 @@ from beamd.identity._keyring import LEASE, Keyring
 from beamd.relay._udp_relay import UdpRelay
 from beamd.store._database import Store
 from beamd.wire._addresses import join_host_port
+from beamd.wire._leases import RELAY
 from beamd.wire._sbrp_api import derive_sbrp_seed
 
 _log = logging.getLogger(__name__)
@@ -28,11 +30,12 @@ class Relaying:
         self.problem: str | None = None
         self.authority = ""
         """The HOST:PORT at which others reach the box's HTTPS."""
-        self._reconciler, self._keyring, self._own_id = reconciler, keyring, own_relay_id(root_seed)
+        self._reconciler, self._keyring, self.own_id = reconciler, keyring, own_relay_id(root_seed)
+        self.on_satellites_change: Callable[[], None] = lambda: None
         self._lease_keys: list[str] = []
         self.pool = RelayPool()
         self.matchmaker = Matchmaker(reconciler, keyring, self.pool)
-        self.relays = RelayAdmin(store, keyring, self.pool, self._own_id, self._relays_changed)
+        self.relays = RelayAdmin(store, keyring, self.pool, self.own_id, self.relays_changed)
         self.switchboard = Switchboard(store, reconciler, keyring, derive_sbrp_seed(root_seed))
         self.dismissals: dict[Relay, trio.CancelScope] = {}
         """For each relay that follows orders, the scope that ends its socket."""
@@ -44,8 +47,7 @@ class Relaying:
         settings = self._reconciler.settings
         try:
             if settings.relay.enabled:
-                relay = UdpRelay(settings.relay, self._own_id, time.time, offload=settings.wireguard.offload)
-                self.udp = cleanup.enter_context(relay)
+                self.udp = cleanup.enter_context(UdpRelay(settings, self.own_id, time.time))
         except BeamError as error:
             self.problem = str(error)
             _log.warning("%s", error)
@@ -59,7 +61,7 @@ class Relaying:
         self.authority = join_host_port(host, settings.server.public_port or settings.server.listen.port)
         self.switchboard.issuer = f"https://{self.authority}"
         if self.udp:
-            self.udp.configure(settings.relay)
+            self.udp.configure(settings)
             own = self.relays.enter_own(settings.relay, host)
             own.obey = self.udp.gate.obey
             _leasing.brief(self._keyring, own)
@@ -67,11 +69,12 @@ class Relaying:
     def keys_changed(self) -> None:
         if self._lease_keys != (keys := [key.id for key in self._keyring.usable(LEASE)]):
             self._lease_keys = keys
-            for relay in self.pool.relays.values():
+            for relay in self.pool.with_role(RELAY):
                 _leasing.brief(self._keyring, relay)
 
-    def _relays_changed(self) -> None:
+    def relays_changed(self) -> None:
         self.matchmaker.review_relays()
+        self.on_satellites_change()
         for relay, scope in self.dismissals.items():
             if relay.banned or self.pool.relays.get(relay.id) is not relay:
                 scope.cancel()

@@ -8,6 +8,9 @@ import trio
 
 from beamd._errors import BeamError
 from beamd.coordinator._ban_admin import BanAdmin
+from beamd.coordinator._cohorts._nodes import Nodes
+from beamd.coordinator._cohorts._registry import Registry
+from beamd.coordinator._cohorts._service import Cohorts
 from beamd.coordinator._device_admin import DeviceAdmin
 from beamd.coordinator._epochs import Epochs
 from beamd.coordinator._gate_admin import GateAdmin
@@ -70,6 +73,14 @@ class Services:
         )
         self.users = UserAdmin(store, files, self.keyring, reconciler, self.invites, self.bans)
         self.relaying = Relaying(store, reconciler, self.keyring, root_seed)
+        self.cohorts = Cohorts(
+            store,
+            reconciler,
+            self.keyring,
+            Registry(self.keyring, reconciler, self.joining, self.tokens.verifier, self._root_key),
+            Nodes(reconciler, self.relaying.pool, self.relaying.own_id),
+        )
+        self.relaying.on_satellites_change = self.cohorts.review_nodes
         reconciler.maps.box_sbrp_key = encode_bytes(verify_key_of(derive_sbrp_seed(root_seed)))
 
     @property
@@ -126,6 +137,7 @@ class Services:
         """Call after a change to keys or bans."""
         self.reconciler.feeds.end_unless_signed_by({key.id for key in self.keyring.usable(SESSION)})
         self.relaying.keys_changed()
+        self.cohorts.keys_changed()
         self.tokens.nullifiers.prune_soon()
         self._sleep.set()
 
@@ -133,6 +145,7 @@ class Services:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.sightings.run)
             nursery.start_soon(self.relaying.run)
+            nursery.start_soon(self.cohorts.run)
             nursery.start_soon(self.tokens.issuers.run)
             nursery.start_soon(self.tokens.nullifiers.run)
             nursery.start_soon(self._keep_up)

@@ -2,11 +2,13 @@
 
 import contextlib
 import socket
+from collections.abc import Callable
 from typing import Self
 
 import trio
 
 _NETLINK_NETFILTER = 12
+_SETTLE_SECONDS = 0.2
 
 
 def _groups(*numbers: int) -> int:
@@ -38,3 +40,21 @@ class Doorbell:
         with contextlib.suppress(OSError):  # drained, or ENOBUFS: either way, something changed
             for _ in range(1024):
                 self._socket.recv(1)
+
+
+async def watch_host(
+    disturbed: Callable[[], None], *, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+) -> None:
+    """Call at each change to links, routes or nftables, but not for each of a burst."""
+
+    async def watch(doorbell: Doorbell) -> None:
+        while True:
+            await doorbell.wait()
+            disturbed()
+            await trio.sleep(_SETTLE_SECONDS)
+
+    with Doorbell(NETWORK) as network, Doorbell(FIREWALL) as firewall:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(watch, network)
+            nursery.start_soon(watch, firewall)
+            task_status.started()

@@ -61,9 +61,9 @@ class _Undo(msgspec.Struct):
 class Forwarding:
     """The old values go to a file first, so that a start after kill -9 still knows them."""
 
-    def __init__(self, record: Path, interface: str) -> None:
+    def __init__(self, record: Path, *tunnels: str) -> None:
         self._record = record
-        self._interface = interface
+        self._tunnels = set(tunnels)
         self._undo = _Undo(_this_boot())
         with contextlib.suppress(OSError, msgspec.DecodeError):
             if (saved := msgspec.json.decode(record.read_bytes(), type=_Undo)).boot == self._undo.boot:
@@ -76,10 +76,10 @@ class Forwarding:
 
     def _newcomers(self, kinds: dict[str, str | None]) -> set[str]:
         virtual = {name for name, kind in kinds.items() if kind in _VIRTUAL_KINDS}
-        return virtual - self._undo.links - {self._interface}
+        return virtual - self._undo.links - self._tunnels
 
     def _closed(self, kinds: dict[str, str | None]) -> Closed:
-        names = sorted(kinds.keys() - self._newcomers(kinds) - {"lo", self._interface})
+        names = sorted(kinds.keys() - self._newcomers(kinds) - self._tunnels - {"lo"})
         return Closed(
             {
                 version: [n for n in names if self._old(version, n, "forwarding") == "0"]
@@ -112,10 +112,12 @@ class Forwarding:
                 for name, value in _each_interface(6, "accept_ra").items():
                     if value == "1":
                         write_setting(name, "2")
-                write_setting(f"ipv6/conf/{self._interface}/accept_ra", "0")
+                for tunnel in self._tunnels:
+                    write_setting(f"ipv6/conf/{tunnel}/accept_ra", "0")
             for switch in SWITCHES.values():
                 write_setting(switch, "1")
-            write_setting(f"ipv4/conf/{self._interface}/forwarding", "1")
+            for tunnel in self._tunnels:
+                write_setting(f"ipv4/conf/{tunnel}/forwarding", "1")
         except OSError as error:
             raise BeamError(
                 f"cannot turn on IP forwarding: {error.strerror}; set net.ipv4.ip_forward=1 and "

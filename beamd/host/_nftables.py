@@ -17,7 +17,11 @@ class Table:
         self._applied: tuple[str, str] | None = None
 
     def _listing(self) -> str:
-        return run_program(self._nft, f"list table {self._name}").stdout
+        """Without the members of named sets, which traffic changes."""
+        return run_program(self._nft, "--terse", f"list table {self._name}").stdout
+
+    def exists(self) -> bool:
+        return bool(self._listing())
 
     def _replace_with(self, script: str) -> None:
         # Declaring the table first lets the deletion succeed whether or not it exists.
@@ -35,5 +39,5 @@ class Table:
             self._applied = (body, self._listing())
 
     def remove(self) -> None:
-        if self._listing():
+        if self.exists():
             self._replace_with("")

@@ -43,7 +43,7 @@ class Resolved:
         self._program, self._interface = program, interface
 
     def register(self, server: _Address, domain: str, *, for_all_names: bool) -> None:
-        _run(self._program, "domain", "--", self._interface, domain, *(["~."] if for_all_names else []))
+        _run(self._program, "domain", "--", self._interface, *filter(None, (domain, "~." * for_all_names)))
         _run(self._program, "default-route", "--", self._interface, str(for_all_names).lower())
         _run(self._program, "dns", "--", self._interface, str(server))
 
@@ -76,7 +76,12 @@ class Resolvconf:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        _run(self._program, "-a", self._record, stdin=f"nameserver {server}\nsearch {domain}\n")
+        _run(
+            self._program,
+            "-a",
+            self._record,
+            stdin=f"nameserver {server}\n" + (domain and f"search {domain}\n"),
+        )
 
     def withdraw(self) -> None:
         run_program(self._program, "-d", self._record, "-f")

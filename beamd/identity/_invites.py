@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from sqlite_utils import Database
 
 from beamd._errors import RefusedError
+from beamd._text import with_article
 from beamd._times import format_time
 from beamd.identity._audit import record, record_routine
 from beamd.identity._bans import member_is_banned
@@ -93,6 +94,11 @@ def id_of(db: Database, code: bytes) -> str:
     """Empty if it is not in the ledger."""
     row = db.execute("SELECT id FROM invite WHERE code_digest = ?", [_digest(code)]).fetchone()
     return str(row[0]) if row else ""
+
+
+def role_of(db: Database, invite: Invite) -> str | None:
+    row = db.execute("SELECT role FROM invite WHERE code_digest = ?", [_digest(invite.code)]).fetchone()
+    return row[0] if row else None
 
 
 def count_open(db: Database, now: float) -> int:
@@ -233,8 +239,9 @@ def check_invite(
         raise refusal("was not signed by a key that is in use", "unknown")
     if row["role"] != role:
         command = "beamd attach" if row["role"] else "beam join"
+        whom = with_article(row["role"] or "device")
         raise RefusedError(
-            f"the invite is for a {row['role'] or 'device'}; use it with `{command}`, or ask for another",
+            f"the invite is for {whom}; use it with `{command}`, or ask for another",
             "forbidden",
             invite="other_role",
         )

@@ -21,7 +21,7 @@ from beamd.wire._reports import KeyReport
 from beamd.wire._signing import verify_key_of
 from beamd.wire._tokens import key_fingerprint
 
-SESSION, INVITE, LEASE, SBRP = "session", "invite", "lease", "sbrp"
+SESSION, INVITE, LEASE, SBRP, COHORT = "session", "invite", "lease", "sbrp", "cohort"
 VOPRF, PASS, EXIT = TOKEN_PURPOSES = "voprf", "pass", "exit"
 """Their keys are made when first needed. RSA's take a while, and most boxes never issue a token."""
 MAX_KEYS_PER_PURPOSE = 16
@@ -68,6 +68,7 @@ _PURPOSES = {
     INVITE: _Purpose(_ed25519, rotates_after=365 * _DAY, least_grace=0),
     LEASE: _Purpose(_ed25519, rotates_after=90 * _DAY, least_grace=3600),
     SBRP: _Purpose(_ed25519, rotates_after=90 * _DAY, least_grace=3600),
+    COHORT: _Purpose(_ed25519, rotates_after=90 * _DAY, least_grace=_DAY),
     VOPRF: _Purpose(_p256, rotates_after=90 * _DAY, least_grace=30 * _DAY),
     PASS: _Purpose(_rsa, rotates_after=30 * _DAY, least_grace=60 * _DAY, lasts=60 * _DAY),
     EXIT: _Purpose(_rsa, rotates_after=_DAY, least_grace=2 * _DAY, lasts=2 * _DAY),

@@ -9,26 +9,28 @@ from beamd._errors import BeamError, RefusedError
 from beamd.identity._identities import Identity, require_identity, save_identity
 from beamd.wire._leases import RelayRegistration
 
-RELAY = "relay"
 MAX_SATELLITES = 256
 
 
 class Satellites(NamedTuple):
     relays: list[RelayRegistration]
     banned_ids: set[str]
+    roles: dict[str, str]
 
 
-def save_relay(db: Database, registration: RelayRegistration) -> Identity:
+def save_relay(db: Database, registration: RelayRegistration, role: str) -> Identity:
     """Its identity keeps its tokens when it registers again."""
     relay_id = registration.relay_id
     if not db.table("satellite").count_where("wavry_id = ?", [relay_id]):
         if db.table("satellite").count >= MAX_SATELLITES:
-            raise RefusedError(f"the box has its limit of {MAX_SATELLITES} relays; remove one first")
-        save_identity(db, relay_id, RELAY, None)
+            raise RefusedError(
+                f"the box has its limit of {MAX_SATELLITES} attached machines; remove one first"
+            )
+        save_identity(db, relay_id, role, None)
     db.execute(
         "INSERT INTO satellite (wavry_id, role, registration) VALUES (?1, ?2, ?3)"
         " ON CONFLICT DO UPDATE SET registration = ?3",
-        [relay_id, RELAY, msgspec.json.encode(registration).decode()],
+        [relay_id, role, msgspec.json.encode(registration).decode()],
     )
     return require_identity(db, relay_id)
 
@@ -39,7 +41,7 @@ def delete_satellite(db: Database, wavry_id: str) -> bool:
 
 
 def read_satellites(db: Database, own_id: str) -> Satellites:
-    rows = db.execute("SELECT registration FROM satellite WHERE role = ? ORDER BY rowid", [RELAY])
+    rows = db.execute("SELECT registration FROM satellite ORDER BY rowid")
     try:
         relays = [msgspec.json.decode(text, type=RelayRegistration) for (text,) in rows]
     except ValueError as error:
@@ -49,4 +51,6 @@ def read_satellites(db: Database, own_id: str) -> Satellites:
         " AND (target_id = ? OR target_id IN (SELECT wavry_id FROM satellite))",
         [own_id],
     )
-    return Satellites(relays, {each for (each,) in banned})
+    return Satellites(
+        relays, {each for (each,) in banned}, dict(db.execute("SELECT wavry_id, role FROM satellite"))
+    )

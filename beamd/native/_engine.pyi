@@ -20,6 +20,8 @@ REPLAY_WINDOW: int
 HEAR_WIREGUARD: int
 HEAR_PROBES: int
 HEAR_RELAY: int
+HEAR_FRAMES: int
+HEAR_SEATS: int
 PROBE_PING: int
 PROBE_CLAIM: int
 PROBE_PONG: int
@@ -49,6 +51,9 @@ class Engine:
     def set_sockets(self, udp4: int, udp6: int, /) -> None: ...
     def set_mtu(self, mtu: int, /) -> None:
         """Set the size that padding never exceeds."""
+
+    def set_peer_rate(self, rate: float, /) -> None:
+        """Drop each peer's packets past this many bytes a second, each way. 0 is no limit."""
 
     def hear(self, hearing: int, /) -> None:
         """Choose what is taken from the network. At first that is HEAR_WIREGUARD alone."""
@@ -107,6 +112,9 @@ class Engine:
     def give_batch(self, path: _Path, batch: bytes, now: float, /) -> None: ...
     def set_bridge(self, session: bytes, ends_at: float, soft: float, hard: float, window: int, /) -> None:
         """Begin or renew the forwarding of a session. Rates are in bytes a second, each way."""
+
+    def set_chain(self, chain: bytes, ends_at: float, rate: float, /) -> None:
+        """The same for a chain's frames."""
 
     def bind_side(self, session: bytes, role: int, path: _Path, /) -> None:
         """The side keeps its sequence window."""

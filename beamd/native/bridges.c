@@ -1,8 +1,7 @@
-/* A relay's forwarding: known source, fresh sequence number, bandwidth left. Python binds the sides. */
+/* A relay's or forwarder's work: known source, fresh sequence number, bandwidth left. Python binds the sides. */
 #include "engine.h"
 
-enum { STRAYS_TO_BELIEVE = 4, LONGEST_JUMP = 1 << 20, SMALL_DATAGRAM = 192, RESERVE = 4096, LEAST_BURST = 128 << 10 };
-#define BURST_SECONDS 0.1
+enum { STRAYS_TO_BELIEVE = 4, LONGEST_JUMP = 1 << 20, HANDSHAKE_RATE = 20 };
 
 static bool is_at(const struct side *side, const struct path *from)
 {
@@ -33,35 +32,31 @@ static bool accept_sequence(struct side *side, uint64_t sequence, uint32_t width
     return true;
 }
 
-/* A token bucket. Its last bytes are kept for small datagrams, so that a sender who is over the rate
- * loses bulk, and not the probes that show the path to be alive. */
-static bool spend(double *spent, double rate, double elapsed, size_t size)
-{
-    double burst = rate * BURST_SECONDS > LEAST_BURST ? rate * BURST_SECONDS : LEAST_BURST;
-    *spent = *spent > rate * elapsed ? *spent - rate * elapsed : 0;
-    if (*spent + (double)size > burst - (size > SMALL_DATAGRAM ? RESERVE : 0))
-        return false;
-    *spent += (double)size;
-    return true;
-}
-
-static enum counter judge(struct engine *engine, struct bridge *bridge, struct side *sender, const uint8_t *data, size_t size)
+static enum counter judge_datagram(struct engine *engine, struct bridge *bridge, struct side *sender, const uint8_t *data, size_t size)
 {
     if (!accept_sequence(sender, load_be64(data + RELAY_HEADER), bridge->window_width))
         return COUNT_RELAY_OUT_OF_WINDOW;
-    double elapsed = engine->now > sender->spent_at ? engine->now - sender->spent_at : 0;
-    sender->spent_at = engine->now;
-    bridge->over_soft_rate |= !spend(&sender->soft_spent, bridge->soft_rate, elapsed, size);
-    return spend(&sender->hard_spent, bridge->hard_rate, elapsed, size) ? COUNT_RELAY_FORWARDED : COUNT_RELAY_OVER_RATE;
+    bridge->over_soft_rate |= !bucket_take_bytes(&sender->soft, bridge->soft_rate, engine->now, size);
+    return COUNT_RELAY_FORWARDED;
 }
 
-void bridge_forward(struct engine *engine, struct bridge *bridge, const struct path *from, const uint8_t *data, size_t size)
+/* An exit limits handshakes by their source, and all of a forwarder's seats share that. */
+static enum counter judge_frame(struct engine *engine, struct side *sender, const uint8_t *data)
 {
+    bool allowed = data[LANE_KEY] == DATA_TYPE || bucket_take(&sender->soft, HANDSHAKE_RATE, 2 * HANDSHAKE_RATE, engine->now, 1);
+    return allowed ? COUNT_RELAY_FORWARDED : COUNT_RELAY_OVER_RATE;
+}
+
+void bridge_forward(struct engine *engine, struct lane *lane, const struct path *from, const uint8_t *data, size_t size)
+{
+    struct bridge *bridge = &lane->bridge;
     bool second = is_at(&bridge->sides[1], from);
     struct side *sender = &bridge->sides[second], *receiver = &bridge->sides[!second];
     enum counter outcome = COUNT_RELAY_UNBOUND;
     if (is_at(sender, from) && receiver->target.path.address_size && engine->now < bridge->ends_at)
-        outcome = judge(engine, bridge, sender, data, size);
+        outcome = lane->kind == LANE_CHAIN ? judge_frame(engine, sender, data) : judge_datagram(engine, bridge, sender, data, size);
+    if (outcome == COUNT_RELAY_FORWARDED && !bucket_take_bytes(&sender->hard, bridge->hard_rate, engine->now, size))
+        outcome = COUNT_RELAY_OVER_RATE;
     engine->counters[outcome]++;
     if (outcome == COUNT_RELAY_FORWARDED) {
         memcpy(udp_reserve(engine, size), data, size);

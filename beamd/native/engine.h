@@ -54,7 +54,7 @@ enum {
     X(RECEIVED_BYTES, "received_bytes") X(SENT_BYTES, "sent_bytes")                          \
     X(RELAY_FORWARDED, "relay_forwarded") X(RELAY_FORWARDED_BYTES, "relay_forwarded_bytes")  \
     X(RELAY_UNBOUND, "relay_unbound") X(RELAY_OUT_OF_WINDOW, "relay_out_of_window")          \
-    X(RELAY_OVER_RATE, "relay_over_rate")
+    X(RELAY_OVER_RATE, "relay_over_rate") X(SEAT_OVER_RATE, "seat_over_rate")
 #define AS_ENUM(symbol, name) COUNT_##symbol,
 enum counter { COUNTERS(AS_ENUM) COUNTER_COUNT };
 
@@ -62,8 +62,9 @@ enum notice { NOTICE_TUN_LOST, NOTICE_TUN_OFFLOAD_REFUSED, NOTICE_UDP_OFFLOAD_RE
 
 enum peer_event { PEER_WANTS_HANDSHAKE = 1, PEER_CONFIRMED = 2, PEER_ACTIVE = 4, PEER_ROAMED = 8, PEER_IN_USE = 16 };
 
-/* What the loop takes from the network. */
-enum hearing { HEAR_WIREGUARD = 1, HEAR_PROBES = 2, HEAR_RELAY = 4 };
+/* What the loop takes from the network. A forwarder hears frames. At either end of a chain, the loop
+ * hears seats, and a path's lane is then a chain's id. */
+enum hearing { HEAR_WIREGUARD = 1, HEAR_PROBES = 2, HEAR_RELAY = 4, HEAR_FRAMES = 8, HEAR_SEATS = 16 };
 
 /* A probe is a data message whose content starts with one of these, as no IP packet does. The loop
  * answers a ping by the path that it came. A claim is a ping by the path that its sender uses. */
@@ -109,6 +110,7 @@ struct peer {
     double may_ask_at, last_used;
 
     uint64_t received_bytes, sent_bytes;
+    struct bucket inward, outward;
     double last_sent, last_received;
     double owed_since;     /* first data received since we last sent, or NEVER */
     double awaiting_since; /* first data sent since we last received, or NEVER */
@@ -158,6 +160,7 @@ struct engine {
     bool offload, stopping, python_woken;
     unsigned hearing;
     size_t mtu;
+    double peer_rate; /* bytes a second, each way; 0 for no limit */
     double now, coalesce_from;
     struct aead sealer, opener;
     uint64_t counters[COUNTER_COUNT];
@@ -199,6 +202,14 @@ struct engine {
 static inline struct prefix **allowed_root(struct engine *engine, size_t address_size)
 {
     return address_size == 4 ? &engine->allowed4 : &engine->allowed6;
+}
+
+static inline bool is_over_rate(struct engine *engine, struct bucket *bucket, size_t size)
+{
+    if (!(engine->peer_rate > 0) || bucket_take_bytes(bucket, engine->peer_rate, engine->now, size))
+        return false;
+    engine->counters[COUNT_SEAT_OVER_RATE]++;
+    return true;
 }
 
 /* loop.c */
@@ -260,7 +271,7 @@ struct batch *pipe_take(struct engine *engine, struct pipe *pipe);
 void pipe_receive(struct engine *engine, const struct path *from, const uint8_t *batch, size_t size);
 
 /* bridges.c */
-void bridge_forward(struct engine *engine, struct bridge *bridge, const struct path *from, const uint8_t *data, size_t size);
+void bridge_forward(struct engine *engine, struct lane *lane, const struct path *from, const uint8_t *data, size_t size);
 
 /* coalesce.c */
 void coalesce_add(struct engine *engine, uint8_t *packet, size_t size);

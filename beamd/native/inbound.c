@@ -16,10 +16,10 @@ static void deliver(struct engine *engine, struct peer *peer, uint8_t *packet, s
         return;
     }
     const uint8_t *source = packet + (address_size == 4 ? IP4_SOURCE : IP6_SOURCE);
-    if (allowed_ips_lookup(*allowed_root(engine, address_size), source, (unsigned)address_size * 8) == peer)
-        coalesce_add(engine, packet, size);
-    else
+    if (allowed_ips_lookup(*allowed_root(engine, address_size), source, (unsigned)address_size * 8) != peer)
         engine->counters[COUNT_FORBIDDEN_SOURCE]++;
+    else if (!is_over_rate(engine, &peer->inward, size))
+        coalesce_add(engine, packet, size);
 }
 
 /* Decrypts a data message in place and returns its session, or counts why not. */
@@ -97,7 +97,7 @@ static void take_relay_datagram(struct engine *engine, const struct path *from, 
     } else if (size < FORWARD_HEADER) {
         engine->counters[COUNT_MALFORMED]++;
     } else if ((lane = lane_find(engine, data + RELAY_SESSION, LANE_BRIDGE))) {
-        bridge_forward(engine, &lane->bridge, from, data, size);
+        bridge_forward(engine, lane, from, data, size);
     } else if ((lane = lane_find(engine, data + RELAY_SESSION, LANE_LEG))) {
         struct path through = *from;
         memcpy(through.lane, lane->key, LANE_KEY);
@@ -107,10 +107,42 @@ static void take_relay_datagram(struct engine *engine, const struct path *from, 
     }
 }
 
+static void take_frame(struct engine *engine, const struct path *from, const uint8_t *data, size_t size)
+{
+    struct lane *lane;
+    if (size <= LANE_KEY || size > MAX_MESSAGE)
+        engine->counters[COUNT_MALFORMED]++;
+    else if (!(lane = lane_find(engine, data, LANE_CHAIN)))
+        engine->counters[COUNT_RELAY_UNBOUND]++;
+    else if (data[LANE_KEY] >= FIRST_BINDING_TYPE)
+        events_queue_handshake(engine, from, data, size);
+    else
+        bridge_forward(engine, lane, from, data, size);
+}
+
+/* A bare message starts with a type and three zeros, as the id of a chain never does. So the ends of a
+ * chain need no table, and an exit no word of the chains that lead to it. */
+static void take_seat_datagram(struct engine *engine, struct path from, uint8_t *data, size_t size)
+{
+    if (size > LANE_KEY && load_le32(data) > UINT8_MAX) {
+        memcpy(from.lane, data, LANE_KEY);
+        data += LANE_KEY;
+        size -= LANE_KEY;
+    }
+    if (size && size <= MAX_MESSAGE && data[0] >= FIRST_DOOR_TYPE)
+        events_queue_handshake(engine, &from, data, size);
+    else
+        inbound_message(engine, &from, data, size);
+}
+
 void inbound_datagram(struct engine *engine, const struct path *from, uint8_t *data, size_t size)
 {
     if (engine->hearing & HEAR_RELAY && size >= RELAY_HEADER && size <= MAX_MESSAGE && load_be16(data) == RELAY_MAGIC)
         take_relay_datagram(engine, from, data, size);
+    else if (engine->hearing & HEAR_FRAMES)
+        take_frame(engine, from, data, size);
+    else if (engine->hearing & HEAR_SEATS)
+        take_seat_datagram(engine, *from, data, size);
     else if (engine->hearing & HEAR_WIREGUARD)
         inbound_message(engine, from, data, size);
     else

@@ -46,7 +46,7 @@ void lane_close(struct engine *engine, const uint8_t *key)
 /* Room for one WireGuard message, which path_commit then queues. */
 uint8_t *path_reserve(struct engine *engine, const struct path *path, size_t size)
 {
-    size_t header = path_has_lane(path) ? FORWARD_HEADER : 0;
+    size_t header = !path_has_lane(path) ? 0 : engine->hearing & HEAR_SEATS ? LANE_KEY : FORWARD_HEADER;
     return udp_reserve(engine, header + size) + header;
 }
 
@@ -56,6 +56,9 @@ void path_commit(struct engine *engine, struct target *target, size_t size)
     struct lane *lane;
     if (!path_has_lane(&target->path)) {
         udp_commit(engine, target, size);
+    } else if (engine->hearing & HEAR_SEATS) {
+        memcpy(header, target->path.lane, LANE_KEY);
+        udp_commit(engine, target, LANE_KEY + size);
     } else if ((lane = lane_find(engine, target->path.lane, LANE_LEG))) {
         store_be32(header, RELAY_MAGIC << 16 | FORWARD_TYPE << 8);
         memcpy(header + RELAY_SESSION, lane->key, LANE_KEY);

@@ -1,6 +1,7 @@
 /* Paths, and lanes: the ways other than a bare datagram by which a message travels. */
 #pragma once
 
+#include "bucket.h"
 #include "bytes.h"
 #include "replay.h"
 
@@ -8,7 +9,8 @@ enum {
     RELAY_MAGIC = 0x5701, RELAY_TYPE = 2, RELAY_SESSION = 4, RELAY_HEADER = 20,
     FORWARD_TYPE = 0x10, FORWARD_HEADER = 28,
 
-    LANE_KEY = 16,
+    LANE_KEY = 16, /* also a chain's id, which is all of a frame's header */
+    FIRST_DOOR_TYPE = 0x20, FIRST_BINDING_TYPE = 0x30, /* messages for an exit's Python, and a forwarder's */
     LANE_BUCKETS = 4096,
     MAX_LANES = 65536,
     BATCH_SIZE = 65000,
@@ -47,7 +49,7 @@ struct pipe {
 /* One end of a relayed session, as a receiver and as a sender. */
 struct side {
     struct target target;
-    double soft_spent, hard_spent, spent_at;
+    struct bucket soft, hard; /* a chain has no soft rate, and counts handshakes there */
     unsigned accepted; /* counts no further than 2 */
     unsigned strays;
     struct replay_window window;
@@ -61,8 +63,9 @@ struct bridge {
     struct side sides[2];
 };
 
-/* A leg is our end of a relayed session, and a bridge is the relay's part in one. Python carries a pipe. */
-enum lane_kind { LANE_LEG, LANE_BRIDGE, LANE_PIPE };
+/* A leg is our end of a relayed session, and a bridge is the relay's part in one. Python carries a pipe.
+ * A chain is a forwarder's part in a seat's way to its exit: a bridge with no sequence numbers. */
+enum lane_kind { LANE_LEG, LANE_BRIDGE, LANE_PIPE, LANE_CHAIN };
 
 struct lane {
     uint8_t key[LANE_KEY];

@@ -116,6 +116,15 @@ METHOD(set_mtu)
     Py_RETURN_NONE;
 }
 
+METHOD(set_peer_rate)
+{
+    double rate;
+    if (!PyArg_ParseTuple(args, "d", &rate))
+        return NULL;
+    LOCKED(engine->peer_rate = rate);
+    Py_RETURN_NONE;
+}
+
 METHOD(hear)
 {
     unsigned hearing;
@@ -390,14 +399,14 @@ static void destroy(Engine *self)
 #define ENTRY(name) {#name, (PyCFunction)method_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
     ENTRY(fileno), ENTRY(run), ENTRY(step), ENTRY(wake), ENTRY(turns), ENTRY(stop),
-    ENTRY(set_tun), ENTRY(set_sockets), ENTRY(set_mtu), ENTRY(hear),
+    ENTRY(set_tun), ENTRY(set_sockets), ENTRY(set_mtu), ENTRY(set_peer_rate), ENTRY(hear),
     ENTRY(add_peer), ENTRY(remove_peer), ENTRY(allow), ENTRY(disallow), ENTRY(set_path), ENTRY(unpin_source),
     ENTRY(has_index), ENTRY(install_keys), ENTRY(drop_keys), ENTRY(drop_held),
     ENTRY(send_keepalive), ENTRY(send_to_peer), ENTRY(send_to), ENTRY(note_received),
     ENTRY(stop_awaiting), ENTRY(watch), ENTRY(traffic), ENTRY(counters), ENTRY(take_events),
     ENTRY(steer), ENTRY(send_probe), ENTRY(last_used),
     ENTRY(open_leg), ENTRY(open_pipe), ENTRY(take_batch), ENTRY(give_batch),
-    ENTRY(set_bridge), ENTRY(bind_side), ENTRY(bridge_use), ENTRY(close_lane),
+    ENTRY(set_bridge), ENTRY(set_chain), ENTRY(bind_side), ENTRY(bridge_use), ENTRY(close_lane),
     {NULL, NULL, 0, NULL},
 };
 
@@ -413,6 +422,7 @@ static int populate(PyObject *module)
              CONSTANT(NOTICE_UDP_OFFLOAD_REFUSED) || CONSTANT(PEER_WANTS_HANDSHAKE) || CONSTANT(PEER_CONFIRMED) ||
              CONSTANT(PEER_ACTIVE) || CONSTANT(PEER_ROAMED) || CONSTANT(PEER_IN_USE) || CONSTANT(REPLAY_WINDOW) ||
              CONSTANT(HEAR_WIREGUARD) || CONSTANT(HEAR_PROBES) || CONSTANT(HEAR_RELAY) ||
+             CONSTANT(HEAR_FRAMES) || CONSTANT(HEAR_SEATS) ||
              CONSTANT(PROBE_PING) || CONSTANT(PROBE_CLAIM) || CONSTANT(PROBE_PONG));
 }
 

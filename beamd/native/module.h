@@ -33,6 +33,7 @@ METHOD(open_pipe);
 METHOD(take_batch);
 METHOD(give_batch);
 METHOD(set_bridge);
+METHOD(set_chain);
 METHOD(bind_side);
 METHOD(bridge_use);
 METHOD(close_lane);

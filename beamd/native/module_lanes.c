@@ -82,12 +82,23 @@ METHOD(set_bridge)
     return none_if(lane);
 }
 
+METHOD(set_chain)
+{
+    double ends_at, rate;
+    PARSE_KEY("dd", &ends_at, &rate);
+    LOCKED(if ((lane = lane_open(engine, key, LANE_CHAIN))) {
+        lane->bridge.ends_at = ends_at;
+        lane->bridge.hard_rate = rate;
+    });
+    return none_if(lane);
+}
+
 METHOD(bind_side)
 {
     struct path path;
     int second;
     PARSE_KEY("pO&", &second, to_path, &path);
-    LOCKED(if ((lane = lane_find(engine, key, LANE_BRIDGE)))
+    LOCKED(if ((lane = lane_find(engine, key, LANE_BRIDGE)) || (lane = lane_find(engine, key, LANE_CHAIN)))
                lane->bridge.sides[second].target = (struct target){path, LONG_AGO});
     return none_if(lane);
 }

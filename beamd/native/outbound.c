@@ -64,6 +64,8 @@ void outbound_probe(struct engine *engine, struct peer *peer, struct path path, 
 static void send_or_hold(void *context, const uint8_t *packet, size_t size)
 {
     struct destination *to = context;
+    if (is_over_rate(to->engine, &to->peer->outward, size))
+        return;
     if (can_send(to->engine, to->peer)) {
         encrypt_and_queue(to->engine, to->peer, packet, size);
     } else {

@@ -68,7 +68,7 @@ static bool receive_batch(struct engine *engine, int socket)
 /* A relay has no TUN device to starve, and the more that it reads before sending, the longer its trains. */
 void udp_receive(struct engine *engine, int socket)
 {
-    unsigned batches = engine->hearing == HEAR_RELAY ? SEND_BATCH / RECEIVE_BATCH : 1;
+    unsigned batches = engine->hearing == HEAR_RELAY || engine->hearing == HEAR_FRAMES ? SEND_BATCH / RECEIVE_BATCH : 1;
     do
         engine->drained = !receive_batch(engine, socket);
     while (!engine->drained && --batches);

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 from beamd._ratelimit import RateLimiter, address_key
 from beamd.native import _engine
-from beamd.relay._lease_tokens import open_lease
+from beamd.relay._paseto import open_lease
 from beamd.wire._base64 import decode_bytes
 from beamd.wire._leases import GRACE_SECONDS, LeaseClaims, Orders
 from beamd.wire._relay_datagrams import (

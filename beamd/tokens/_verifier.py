@@ -52,7 +52,8 @@ class _Examiner(NamedTuple):
         if not (key := keys.pass_keys.get(token.key_id)):
             raise _UnknownKeyError("the token's key is unknown or retired", "verification_failed")
         if not key.info.valid_from <= self.now <= key.info.valid_until:
-            raise _failure("the token's key has expired, or is not valid yet")
+            reason = "the token's key has expired, or is not valid yet"
+            raise RefusedError(reason, "verification_failed", expired=self.now > key.info.valid_until)
         if key.info.audience not in self.audiences:
             raise _failure("the token is for another audience")
         if not key.public.verifies(token.message, token.signature):

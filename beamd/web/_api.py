@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
+import msgspec
 from quart import Blueprint, Response, request, websocket
 
 from beamd.coordinator._services import Services
@@ -14,6 +15,10 @@ from beamd.web._guard import Caller, Credential
 _Handler = TypeVar("_Handler", bound=Callable[..., Awaitable[object]])
 
 SOCKET = "WEBSOCKET"
+
+
+class Empty(msgspec.Struct):
+    """Stands for an answer that has no body."""
 
 
 class Route(NamedTuple):

@@ -10,6 +10,7 @@ from beamd.identity._limits import Budget
 from beamd.web import (
     _admin,
     _auth,
+    _cohorts,
     _epochs,
     _leases,
     _network,
@@ -28,7 +29,7 @@ from beamd.web._guard import Caller
 from beamd.wire._freebird import is_public_path
 
 _MODULES = (
-    *(_operations, _auth, _network, _leases, _relays, _sbrp, _epochs),
+    *(_operations, _auth, _network, _leases, _relays, _sbrp, _epochs, _cohorts),
     *(_tokens, _admin, _token_admin, _user_admin, _openapi),
 )
 _CORS = {

@@ -9,7 +9,7 @@ from quart import Response
 from werkzeug.exceptions import HTTPException
 
 from beamd._errors import BeamError, RefusedError
-from beamd.wire import _freebird
+from beamd.wire import _bibeam, _freebird
 from beamd.wire._epochs import Detail, is_epoch_path
 from beamd.wire._freebird import CHECK_PATH, VERIFY_PATH, Refusal, is_freebird_path
 from beamd.wire._json import decode_json
@@ -21,7 +21,7 @@ _T = TypeVar("_T")
 
 MAX_BODY = 64 << 10
 BODY_SECONDS = 10
-_STATUSES = STATUSES | _freebird.STATUSES
+_STATUSES = STATUSES | _freebird.STATUSES | _bibeam.STATUSES
 _HTTP_PROBLEMS = {
     404: ("not_found", "there is no such route; /openapi.json lists them"),
     405: ("invalid_request", "this route does not take that method; see the Allow header"),
@@ -101,8 +101,13 @@ def failure(error: BeamError | HTTPException, path: str) -> Response:
     else:
         _log.error("a request failed: %s", error, extra={"provoked": True})
         status, problem = 500, Problem(*_HTTP_PROBLEMS[500])
+    if _bibeam.is_bibeam_path(path):
+        body: object
+        status, body = _bibeam.fault_of(status, problem.code, problem.message, problem.details)
+    else:
+        body = _failure_body(path, status, problem)
     if status == 401:
         headers["WWW-Authenticate"] = "Bearer"
-    response = json_response(_failure_body(path, status, problem), status)
+    response = json_response(body, status)
     response.headers.update(headers)
     return response

@@ -8,10 +8,10 @@ import trio
 from quart.wrappers.base import BaseRequestWebsocket
 
 from beamd._errors import RefusedError
+from beamd.coordinator._cohorts._model import Registration
 from beamd.coordinator._services import Services
 from beamd.identity._identities import Identity, refuse_if_gated
 from beamd.identity._limits import Budget, client_address
-from beamd.identity._satellites import RELAY
 from beamd.identity._sessions import COOKIE_SCOPE, Session
 from beamd.relay._sbrp_tokens import Grant
 from beamd.wire._addresses import is_within, plain_address
@@ -28,7 +28,9 @@ class Credential(enum.Enum):
     SESSION_OR_ADMIN = "Any session token, or the admin key"
     DEVICE = "A device's session token"
     UNGATED = "The session token of a device that is not gated"
-    RELAY = "A relay's session token"
+    RELAY = "The session token of a relay, a forwarder or an exit"
+    ADMISSION = "An exit pass, an invite or a device's session token, and the body's own signature"
+    PEER = "The token from /api/v1/register"
     DAEMON = "An SBRP daemon's API key, or a device's session token"
     RELAY_TOKEN = "An SBRP relay token, as a bearer token or in `?token=`"  # noqa: S105 - a description
     ADMIN = "An admin session token, or the admin key"
@@ -50,6 +52,7 @@ class Caller:
         )
         self._services, self.is_exempt = services, is_within(self.address, settings.limits.exempt)
         self._session: Session | None = None
+        self._peer: Registration | None = None
         self._request = request
         self.answer_headers: dict[str, str] = {}
         self.daemon_id, self.grant = "", Grant("", "")
@@ -59,6 +62,11 @@ class Caller:
     def session(self) -> Session:
         assert self._session
         return self._session
+
+    @property
+    def peer(self) -> Registration:
+        assert self._peer
+        return self._peer
 
     @property
     def identity(self) -> Identity:
@@ -169,7 +177,7 @@ class Caller:
                 refuse_if_gated(self.identity)
             case Credential.RELAY:
                 await self._admit_session()
-                if RELAY not in self.session.claims.scope:
+                if not (self.session.identity and self.session.identity.role):
                     raise RefusedError("only a relay may do this; register as one", "forbidden")
             case Credential.DAEMON if self._bearer.startswith("v4.local."):
                 await self.admit(Credential.DEVICE)
@@ -194,5 +202,7 @@ class Caller:
                 self.admit_console_key(self._headers.get("X-Admin-Key", self._bearer))
             case Credential.METRICS:
                 self._admit_key(or_metrics_token=True)
-            case Credential.NONE | Credential.SIGNATURE | Credential.SYBIL:
+            case Credential.PEER:
+                self._peer = self._services.cohorts.registry.check(self._bearer)
+            case Credential.NONE | Credential.SIGNATURE | Credential.SYBIL | Credential.ADMISSION:
                 pass

@@ -8,9 +8,10 @@ import msgspec
 from quart import Response
 
 from beamd import __version__
-from beamd.web._api import SOCKET, Api, Route
+from beamd.web._api import SOCKET, Api, Empty, Route
 from beamd.web._bodies import is_enveloped, is_procedure, json_response
 from beamd.web._guard import COOKIE, Caller, Credential
+from beamd.wire._bibeam import Fault, is_bibeam_path
 from beamd.wire._epochs import Detail, is_epoch_path
 from beamd.wire._freebird import Refusal, is_freebird_path
 from beamd.wire._sbrp_api import CallFailure
@@ -21,6 +22,7 @@ _SCHEMES = {
     "admin_key": {"type": "apiKey", "in": "header", "name": "X-Admin-Key"},
     "admin_cookie": {"type": "apiKey", "in": "cookie", "name": COOKIE},
     "metrics_token": {"type": "http", "scheme": "bearer"},
+    "peer_token": {"type": "http", "scheme": "bearer", "bearerFormat": "PASETO v4.public"},
     "daemon_key": {"type": "http", "scheme": "bearer"},
     "sbrp_token": {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"},
 }
@@ -29,6 +31,8 @@ _SECURITY = {
     Credential.SESSION: ["session"],
     Credential.SIGNATURE: [],
     Credential.SYBIL: [],
+    Credential.ADMISSION: [],
+    Credential.PEER: ["peer_token"],
     Credential.CONSOLE: ["admin_key", "admin_cookie"],
     Credential.SESSION_OR_ADMIN: ["session", "admin_key"],
     Credential.DEVICE: ["session"],
@@ -47,6 +51,8 @@ class PlainFailure(msgspec.Struct):
 
 
 def _failure_at(path: str) -> type:
+    if is_bibeam_path(path):
+        return Fault
     if is_epoch_path(path) or is_freebird_path(path):
         return Detail if is_epoch_path(path) else Refusal
     return Failure if is_enveloped(path) else CallFailure if is_procedure(path) else PlainFailure
@@ -66,6 +72,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
             "properties": {"data": answer, "meta": schemas[Meta]},
         }
     content = {"content": {"text/plain": {"schema": answer}}} if route.answer is str else _json(answer)
+    content = {} if route.answer is Empty else content
     places = dict.fromkeys(re.findall(r"{(\w+)}", route.path), "path") | dict.fromkeys(route.query, "query")
     return {
         "operationId": route.name,
@@ -89,7 +96,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
 
 def _describe(routes: list[Route]) -> dict[str, object]:
     used = (kind for route in routes for kind in (route.body, route.answer) if kind)
-    kinds = list(dict.fromkeys((Meta, Failure, CallFailure, Detail, Refusal, PlainFailure, *used)))
+    kinds = list(dict.fromkeys((Meta, Failure, CallFailure, Detail, Refusal, Fault, PlainFailure, *used)))
     references, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
     components["Problem"]["properties"]["code"]["enum"] = list(STATUSES)
     paths: dict[str, dict[str, object]] = {}

@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 from quart import Response
 
 from beamd import __version__
+from beamd.coordinator._cohorts._service import Cohorts
 from beamd.coordinator._epochs import Epochs
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._relaying import Relaying
@@ -19,6 +20,7 @@ from beamd.web._api import Api
 from beamd.web._bodies import json_response
 from beamd.web._guard import Caller, Credential
 from beamd.wire._epochs import ALLOWED, DENIED, UNKNOWN
+from beamd.wire._leases import EXIT, FORWARDER
 
 # Of the engine's and the protocol's counters, all the others count dropped packets.
 _TOTALS = {
@@ -59,7 +61,7 @@ class _BoxCollector(Collector):
         for name, value in (wireguard.engine.counters() | wireguard.protocol.counters).items():
             if name in _TOTALS:
                 yield CounterMetricFamily(f"beamd_wireguard_{name}", _TOTALS[name], value)
-            elif not name.startswith("relay_"):
+            elif not name.startswith(("relay_", "seat_")):
                 dropped.add_metric([name], value)
         yield dropped
 
@@ -118,6 +120,22 @@ class _EpochCollector(Collector):
         yield gated
 
 
+class _CohortCollector(Collector):
+    def __init__(self, cohorts: Cohorts) -> None:
+        self._cohorts = cohorts
+
+    def collect(self) -> Iterator[Metric]:
+        report = self._cohorts.report()
+        healthy = Counter(each.role for each in report.nodes if each.status == "healthy")
+        for name, about, value in (
+            ("exits_healthy", "Exits that take seats.", healthy[EXIT]),
+            ("forwarders_healthy", "Forwarders that take chains.", healthy[FORWARDER]),
+            ("seats_waiting", "Peers that wait for a cohort.", report.waiting),
+            ("seats_live", "Peers with a cohort's token.", report.live),
+        ):
+            yield GaugeMetricFamily(f"beamd_{name}", about, value)
+
+
 class Health(msgspec.Struct):
     status: str
 
@@ -128,6 +146,7 @@ def declare(api: Api) -> None:
     registry.register(_BoxCollector(reconciler))
     registry.register(_RelayCollector(api.services.relaying))
     registry.register(_EpochCollector(api.services.epochs, reconciler))
+    registry.register(_CohortCollector(api.services.cohorts))
 
     @api.route("GET", "/healthz", Credential.NONE)
     async def healthz(caller: Caller) -> Health:

@@ -16,6 +16,7 @@ from beamd.wire._leases import (
     HEARTBEAT_SECONDS,
     ORDERS_PATH,
     REGISTER_PATH,
+    RELAY,
     Heartbeat,
     Orders,
     RelayProof,
@@ -44,7 +45,9 @@ def declare(api: Api) -> None:
         """Finish it, from the same address."""
         token = services.sessions.begin(await relaying.relays.finish(body, caller.address))
         url = f"https://{relaying.authority}{HEARTBEAT_PATH}"
-        return RelayToken(token.session_token, url, HEARTBEAT_SECONDS * 1000, token.expires_in)
+        return RelayToken(
+            token.session_token, url, HEARTBEAT_SECONDS * 1000, token.expires_in, token.scope[0]
+        )
 
     @api.route("POST", HEARTBEAT_PATH, Credential.RELAY)
     async def heartbeat(caller: Caller, body: Heartbeat) -> Done:
@@ -52,6 +55,7 @@ def declare(api: Api) -> None:
         if canonical_id(body.relay_id, "relay_id") != caller.identity.wavry_id:
             raise RefusedError("relay_id is not the token's; a relay speaks only for itself", "forbidden")
         relaying.pool.heartbeat(caller.identity.wavry_id, body.active_sessions, body.bandwidth_mbps)
+        services.cohorts.take_heartbeat(caller.identity.wavry_id, body.spent_cohorts)
         return Done()
 
     @api.route("GET", "/v1/relays", Credential.SESSION)
@@ -89,7 +93,10 @@ def declare(api: Api) -> None:
             older.cancel()
         relay.obey, relaying.dismissals[relay] = obey, scope
         try:
-            _leasing.brief(services.keyring, relay)
+            if relay.role == RELAY:
+                _leasing.brief(services.keyring, relay)
+            else:
+                services.cohorts.brief(relay)
             async with kept_socket(scope) as nursery:
                 nursery.start_soon(watch_heartbeats)
                 while message := await backlog.get():
@@ -98,4 +105,4 @@ def declare(api: Api) -> None:
             if relay.obey is obey:
                 relay.obey = None
                 del relaying.dismissals[relay]
-                relaying.matchmaker.review_relays()
+                relaying.relays_changed()

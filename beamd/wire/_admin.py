@@ -152,6 +152,10 @@ class ListRelays(_Request):
     pass
 
 
+class ListExits(_Request):
+    pass
+
+
 class RemoveRelay(_Request):
     id: str
 
@@ -235,6 +239,7 @@ Request: TypeAlias = (
     | ApproveRoute
     | RevokeRoute
     | ListRelays
+    | ListExits
     | RemoveRelay
     | ChangeRole
     | ShowPolicy

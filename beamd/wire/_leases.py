@@ -4,11 +4,13 @@ from typing import Annotated, Literal
 
 import msgspec
 
+from beamd.wire._ulids import Ulid
 from beamd.wire._wavry import Id
 
 CONNECT_PATH, RENEW_PATH, ENDPOINTS_PATH = "/v1/connect", "/v1/leases/renew", "/v1/device/endpoints"
 REGISTER_PATH, HEARTBEAT_PATH = "/v1/relays/register", "/v1/relays/heartbeat"
 ORDERS_PATH = "/v1/relays/orders"
+RELAY, FORWARDER, EXIT = ROLES = "relay", "forwarder", "exit"
 ISSUER = "wavry-master"
 GRACE_SECONDS = 30
 HEARTBEAT_SECONDS = 30
@@ -42,8 +44,17 @@ class Capacity(msgspec.Struct):
     mbps: Annotated[int, msgspec.Meta(ge=1, le=1 << 30)]
 
 
+class ExitOffer(msgspec.Struct, frozen=True):
+    """An exit makes both keys at each start. `subnet` is a /16."""
+
+    wireguard_key: Id
+    door_key: Id
+    subnet: Annotated[str, msgspec.Meta(max_length=18)]
+    seat_mbps: Annotated[int, msgspec.Meta(ge=1, le=1 << 30)]
+
+
 class RelayRegistration(msgspec.Struct, omit_defaults=True):
-    """`invite`, one with the role relay, is needed the first time.
+    """`invite`, with one of `roles`, is needed the first time. With none, the role is relay.
 
     An endpoint at 0.0.0.0 stands for the address that the request comes from.
     """
@@ -55,6 +66,8 @@ class RelayRegistration(msgspec.Struct, omit_defaults=True):
     asn: Count | None = None
     features: Annotated[list[Word], msgspec.Meta(max_length=16)] = []
     invite: Annotated[str, msgspec.Meta(max_length=1024)] | None = None
+    roles: Annotated[list[Word], msgspec.Meta(max_length=16)] = []
+    exit: ExitOffer | None = None
 
 
 class RelayProof(msgspec.Struct):
@@ -69,13 +82,17 @@ class RelayToken(msgspec.Struct):
     heartbeat_url: str
     heartbeat_interval_ms: int
     expires_in: int
+    role: str = RELAY
 
 
 class Heartbeat(msgspec.Struct):
+    """`spent_cohorts` are those in which an exit has seen a seat pass the byte cap."""
+
     relay_id: Id
     active_sessions: Count = 0
     bandwidth_mbps: Annotated[float, msgspec.Meta(ge=0, le=1 << 40)] = 0
     uptime_secs: Count = 0
+    spent_cohorts: Annotated[list[Ulid], msgspec.Meta(max_length=64)] = []
 
 
 class RelayReport(msgspec.Struct):
@@ -97,15 +114,31 @@ class Relays(msgspec.Struct):
     relays: list[RelayReport]
 
 
+class ChainOrder(msgspec.Struct):
+    """One forwarder's part in a chain. The first has a `bind_key` in place of a `source`."""
+
+    source: str | None
+    bind_key: str | None
+    own: str
+    destination: str
+    expires_at: int
+    mbps: int
+
+
 class Orders(msgspec.Struct, omit_defaults=True):
     """What a relay may carry. `leases` maps a session to its latest jti, and `ended` to a reject reason.
 
     One with `keys`, the public keys that sign leases, replaces all that came before.
+
+    An exit gets the keys that sign cohorts' tokens, and the serials of those that are `unseated`. A
+    forwarder gets `chains`, where null ends one.
     """
 
     keys: list[str] | None = None
     leases: dict[str, str] = {}
     ended: dict[str, int] = {}
+    unseated: list[int] = []
+    chains: dict[Ulid, ChainOrder | None] = {}
 
 
 class RateLimit(msgspec.Struct):

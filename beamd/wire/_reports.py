@@ -64,9 +64,13 @@ class StatusReport(msgspec.Struct):
     relay_sessions: int = 0
     sbrp_connections: int = 0
     attached_to: str | None = None
-    """Set on a machine that is only a relay. Its `public_key` is then its relay id."""
+    """Set on a machine that is only a satellite. Its `public_key` is then its id."""
     devices_gated: int = 0
     devices_quarantined: int = 0
+    role: str = "box"
+    exit_port: int | None = None
+    """Of an exit or a forwarder."""
+    seats: int = 0
 
 
 class ImportedDevice(msgspec.Struct):
@@ -156,6 +160,28 @@ class EpochReport(msgspec.Struct):
     threshold: float
     max_benchmark_age: int
     devices: list[GatedReport]
+
+
+class NodeReport(msgspec.Struct):
+    """An exit or a forwarder. `node_id` is its name in BiBEAM's messages."""
+
+    id: str
+    node_id: str
+    role: str
+    status: str
+    own: bool
+    endpoint: str
+    region: str | None
+    capacity: int
+    seats: int
+    cohort_size: int
+
+
+class ExitsReport(msgspec.Struct):
+    floor: int
+    waiting: int
+    live: int
+    nodes: list[NodeReport]
 
 
 class AuditEntry(msgspec.Struct):

@@ -10,7 +10,7 @@ from nacl.bindings import (
 )
 from nacl.exceptions import CryptoError
 
-from beamd._ratelimit import RateLimiter, address_key
+from beamd._ratelimit import RateLimiter
 from beamd.wireguard._constants import COOKIE_LIFETIME, REKEY_TIMEOUT
 from beamd.wireguard._crypto import RejectedError, hash_, mac
 from beamd.wireguard._messages import CookieReply
@@ -64,8 +64,13 @@ class Gate:
         self._everyone = RateLimiter(LOADED_RATE, LOADED_RATE, size=1)
         self._by_source = RateLimiter(20, 5, size=8192)
 
-    def check(self, message: bytes, path: Path, backlog: int, now: float) -> CookieReply | None:
-        """None to go ahead; or the reply to send in place of an answer; or RejectedError."""
+    def check(
+        self, message: bytes, path: Path, source: bytes, backlog: int, now: float
+    ) -> CookieReply | None:
+        """None to go ahead; or the reply to send in place of an answer; or RejectedError.
+
+        `source` is what the message counts against.
+        """
         mac1, mac2 = message[-32:-16], message[-16:]
         if not hmac.compare_digest(mac1, mac(self._mac1_key, message[:-32])):
             raise RejectedError("a wrong mac1")
@@ -81,6 +86,6 @@ class Gate:
             nonce = os.urandom(24)
             sealed = crypto_aead_xchacha20poly1305_ietf_encrypt(cookie, mac1, nonce, self._cookie_key)
             return CookieReply(int.from_bytes(message[4:8], "little"), nonce, sealed)
-        if not self._by_source.allow(address_key(path.host), now):
+        if not self._by_source.allow(source, now):
             raise RejectedError("too many handshakes from one address")
         return None

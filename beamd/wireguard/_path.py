@@ -11,7 +11,8 @@ from beamd.wire._addresses import join_host_port, parse_number, split_host_port
 class Path(NamedTuple):
     """Addresses are packed, as the packet loop has them. `source` is ours that the peer dialled.
 
-    `lane` is the key of a relayed session, with the relay as `host`, or of a pipe, which has no port.
+    `lane` is the key of a relayed session or of a chain, with the next hop as `host`; or that of a pipe,
+    which has no port.
     """
 
     host: bytes

@@ -6,6 +6,7 @@ import secrets
 from collections import Counter
 from collections.abc import Callable
 
+from beamd._ratelimit import address_key
 from beamd.native import _engine
 from beamd.wireguard import _messages
 from beamd.wireguard._constants import KEEPALIVE_TIMEOUT, REKEY_TIMEOUT
@@ -34,6 +35,9 @@ class Protocol:
         self.on_peer_news: Callable[[Peer], None] = lambda peer: None
         """Called when a peer has moved or finished a handshake."""
         self.on_lease_message: Callable[[bytes, Path, float], None] = lambda message, path, now: None
+        self.source_of: Callable[[Path], bytes] = lambda path: address_key(path.host)
+        """Under load, the handshakes of one source share a limit."""
+        self.trace: Callable[..., None] = _log.debug
         self._wall_clock = wall_clock
         self._identity: tuple[KeyPair, Gate] | None = None
         self._by_id: dict[int, Peer] = {}
@@ -89,7 +93,7 @@ class Protocol:
                 self._receive(message, Path(*path), backlog, now)
             except RejectedError as reason:
                 self.counters["handshakes_rejected"] += 1
-                _log.debug("ignored a handshake message: %s", reason)
+                self.trace("ignored a handshake message: %s", reason)
         return notices
 
     def _receive(self, message: bytes, path: Path, backlog: int, now: float) -> None:
@@ -104,7 +108,7 @@ class Protocol:
             if reply.receiver not in self._by_index:
                 raise RejectedError("a cookie that we did not ask for")
             self._by_index[reply.receiver].stamper.accept(reply, now)
-        elif challenge := gate.check(message, path, backlog, now):
+        elif challenge := gate.check(message, path, self.source_of(path), backlog, now):
             self.counters["cookies_sent"] += 1
             self.engine.send_to(path, challenge.pack())
         elif message[0] == _messages.INITIATION:
@@ -128,10 +132,10 @@ class Protocol:
         try:
             peer.initiation = SentInitiation(self._identity[0], peer.public_key, index, peer.timestamp_sent)
         except RejectedError as reason:
-            _log.debug("%s has %s", peer, reason)
+            self.trace("%s has %s", peer, reason)
             return
         self._by_index[index] = peer
-        _log.debug("%s: sending an initiation", peer)
+        self.trace("%s: sending an initiation", peer)
         if peer.steering:
             peer.steering.initiation_made(now)
         else:
@@ -199,7 +203,7 @@ class Protocol:
         self.check_soon(peer)
 
     def _complete(self, peer: Peer) -> None:
-        _log.debug("%s: handshake complete", peer)
+        self.trace("%s: handshake complete", peer)
         self._end_attempt(peer)
         peer.last_handshake = self._wall_clock()
         self.counters["handshakes"] += 1
@@ -270,7 +274,7 @@ class Protocol:
     def _act(self, peer: Peer, due: Due, traffic: Traffic, now: float) -> None:
         match due:
             case Due.GIVE_UP:
-                _log.debug("%s: no answer; giving up until there is more to send", peer)
+                self.trace("%s: no answer; giving up until there is more to send", peer)
                 self.give_up(peer)
             case Due.ERASE_KEYS:
                 self.erase_keys(peer)

@@ -125,7 +125,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=4, help="of each TCP stream")
     parser.add_argument("--packets", type=int, default=300_000, help="of each run through a relay")
-    for others in ("--idle-seconds", "--devices"):  # `make bench` gives every benchmark the same options
+    for others in ("--idle-seconds", "--devices", "--peers"):  # `make bench` gives all the same options
         parser.add_argument(others, help=argparse.SUPPRESS)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:

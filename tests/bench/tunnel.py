@@ -66,7 +66,11 @@ def main():
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--seconds", type=int, default=4, help="of each TCP stream")
     parser.add_argument("--idle-seconds", type=int, default=30)
-    for others in ("--packets", "--devices"):  # `make bench` gives every benchmark the same options
+    for others in (
+        "--packets",
+        "--devices",
+        "--peers",
+    ):  # `make bench` gives every benchmark the same options
         parser.add_argument(others, help=argparse.SUPPRESS)
     options = parser.parse_args()
 

@@ -126,14 +126,14 @@ class User:
 class Events:
     """The WebSocket. `status` is 101 if it opened."""
 
-    def __init__(self, api, token):
+    def __init__(self, api, token, path="/v1/network/events"):
         self.socket, self._protocol, self._waiting = (
             api.dial(),
             wsproto.WSConnection(wsproto.ConnectionType.CLIENT),
             [],
         )
         headers = [(b"Authorization", f"Bearer {token}".encode())] if token else []
-        self.send(events.Request("box", "/v1/network/events", [PerMessageDeflate()], headers))
+        self.send(events.Request("box", path, [PerMessageDeflate()], headers))
         answer = self._next()
         self.status, self.extensions = (
             getattr(answer, "status_code", 101),

@@ -167,6 +167,14 @@ def test_an_attached_relays_state_of_format_1_opens_whole(tmp_path):
     )
 
 
+def test_an_attached_exits_state_of_format_2_opens_whole(tmp_path):
+    (tmp_path / "satellite.json").write_text(
+        '{"format": 2, "host": "h", "port": 1, "root_key": "AAAA", "role": "exit"}'
+    )
+    assert read_attachment(tmp_path) == Attachment.of("h", 1, "AAAA", "exit")
+    assert Attachment.of("h", 1, "AAAA", "relay").format == 1
+
+
 def test_a_machines_state_of_format_1_opens_whole(tmp_path):
     (tmp_path / "device.json").write_text(
         '{"format": 1, "host": "vpn.example", "port": 8443, "name": "laptop", "root_key": "%s",'

@@ -26,6 +26,7 @@ from beamd.host._links import claimed_networks, find_uplink
 from beamd.host._tun import check_interface_name
 from beamd.store._database import FILE_NAME
 from beamd.wire._addresses import is_private
+from beamd.wire._leases import EXIT, RELAY
 from beamd.wire._reports import StatusReport
 from beamd.wireguard._sockets import UdpSockets
 
@@ -135,15 +136,23 @@ def _reported(check: str, findings: list[Finding]) -> Iterator[None]:
         findings.append(Finding.of(check, "problem", error))
 
 
-def examine_relay(config: Path | None, directory: Path, status: StatusReport | None) -> list[Finding]:
-    """Blocks. For a machine that is only a relay of another box."""
+def examine_satellite(config: Path | None, role: str, status: StatusReport | None) -> list[Finding]:
+    """Blocks."""
     findings: list[Finding] = []
     with _reported("settings", findings):
         settings = load_settings(config)
-        port, uplink = status.port if status else settings.relay.port, find_uplink(ignoring="")
+        seats, uplink = (
+            None if role == RELAY else settings.exit,
+            find_uplink(ignoring=settings.exit.interface),
+        )
+        port = status.port if status else (seats or settings.relay).port
         findings += Finding("settings", "ok", "valid"), *_daemon(status, port)
         with _reported("firewall", findings):
-            findings += check_firewalls(None, "", uplink, None, port) if uplink else ()
+            if uplink:
+                findings += check_firewalls(
+                    None, "", uplink, None, None if seats else port, seats, is_exit=role == EXIT
+                )
+        findings += _forwarding(running=status is not None) if role == EXIT else ()
     return findings
 
 
@@ -170,12 +179,14 @@ def examine(config: Path | None, directory: Path, status: StatusReport | None) -
     listen = settings.server.listen
     https_port = None if listen.host in ("127.0.0.1", "::1") else listen.port
     relay_port = status.relay_port if status else settings.relay.port if settings.relay.enabled else None
-    uplink = find_uplink(ignoring=interface)
+    uplink, seats = find_uplink(ignoring=interface), settings.exit if settings.exit.enabled else None
     likely = msgspec.structs.replace(box or Box(b"", port, choose_address([]), choose_address6()), port=port)
     checks: dict[str, Iterable[Finding]] = {
         "daemon": _daemon(status, port),
         "public host": _public_host(host, chosen=host is not None and host == settings.server.public_host),
-        "firewall": check_firewalls(likely, interface, uplink, https_port, relay_port) if uplink else (),
+        "firewall": check_firewalls(likely, interface, uplink, https_port, relay_port, seats)
+        if uplink
+        else (),
         "forwarding": _forwarding(running=status is not None),
         "subnet": _subnets(box, interface) if box else (),
         "clock": _clock(status, directory),

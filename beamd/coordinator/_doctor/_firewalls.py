@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
+from beamd._settings._schema import Exit
 from beamd.coordinator._box import Box
 from beamd.coordinator._doctor._finding import Finding
 from beamd.coordinator._firewall import TABLE
@@ -11,6 +12,7 @@ from beamd.host._filters._iptables import read_iptables_filters
 from beamd.host._filters._nft import read_nft_filters
 from beamd.host._filters._walk import Block, Filter, Packet, find_blocks
 from beamd.host._links import Uplink
+from beamd.relay._exit_host import TABLE as EXIT_TABLE
 from beamd.wire._addresses import Address
 
 # They stand for any machine on the internet. Nothing is sent to them.
@@ -48,6 +50,22 @@ def _box_packets(
             yield "forwarding to the internet", packet
 
 
+def _seat_packets(settings: Exit, uplink: Uplink, *, is_exit: bool) -> Iterator[tuple[str, Packet]]:
+    outside, own, seats = uplink.interface, ip_address(uplink.address), settings.interface
+    yield (
+        f"input to UDP port {settings.port} (for seats)",
+        Packet("input", outside, "", _ANYWHERE[own.version], own, settings.port),
+    )
+    if is_exit:
+        seat, anywhere = settings.subnet[2], _ANYWHERE[4]
+        yield "seats' DNS queries", Packet("input", seats, "", seat, settings.subnet[1], 53)
+        yield "forwarding for seats", Packet("forward", seats, outside, seat, anywhere, 443, "tcp")
+        yield (
+            "forwarding for seats",
+            Packet("forward", outside, seats, anywhere, seat, 49152, "tcp", "established"),
+        )
+
+
 def _owner(table: Filter) -> str:
     if table.table == "inet firewalld" or "INPUT_ZONES" in table.chains:
         return "firewalld"
@@ -58,9 +76,10 @@ def _owner(table: Filter) -> str:
     return f"the nftables table {table.table}" if table.command == "nft" else "iptables"
 
 
-def _command(owner: str, block: Block, packet: Packet, tunnel: str) -> str:
+def _command(owner: str, block: Block, packet: Packet, outside: str) -> str:
+    tunnel = packet.outward if packet.inward == outside else packet.inward
     port, protocol = packet.port, packet.protocol
-    from_outside = packet.hook == "input" and packet.inward != tunnel
+    from_outside = packet.hook == "input" and packet.inward == outside
     if owner == "ufw":
         if packet.hook == "forward":
             return f"ufw route allow in on {tunnel}"
@@ -85,16 +104,28 @@ def _command(owner: str, block: Block, packet: Packet, tunnel: str) -> str:
 
 def _foreign_filters() -> list[Filter]:
     iptables = list(read_iptables_filters())
-    seen = {f"inet {TABLE}", *(table.table for table in iptables if table.command.endswith("nft"))}
+    seen = {
+        f"inet {TABLE}",
+        f"inet {EXIT_TABLE}",
+        *(table.table for table in iptables if table.command.endswith("nft")),
+    }
     return iptables + [table for table in read_nft_filters() if table.table not in seen]
 
 
 def check_firewalls(
-    box: Box | None, tunnel: str, uplink: Uplink, https_port: int | None, relay_port: int | None
+    box: Box | None,
+    tunnel: str,
+    uplink: Uplink,
+    https_port: int | None,
+    relay_port: int | None,
+    seats: Exit | None = None,
+    *,
+    is_exit: bool = True,
 ) -> Iterator[Finding]:
-    filters = _foreign_filters()
+    filters, packets = _foreign_filters(), list(_packets(box, tunnel, uplink, https_port, relay_port))
+    packets += _seat_packets(seats, uplink, is_exit=is_exit) if seats else ()
     found: dict[str, list[tuple[str, Block, Packet]]] = {}
-    for purpose, packet in _packets(box, tunnel, uplink, https_port, relay_port):
+    for purpose, packet in packets:
         for block in find_blocks(filters, packet):
             found.setdefault(_owner(block.by), []).append((purpose, block, packet))
     for owner, blocks in found.items():
@@ -104,7 +135,7 @@ def check_firewalls(
             block.certain and not (box and why.endswith(_FOR_THE_RELAY)) for why, block, _ in blocks
         )
         purposes = ", and ".join(dict.fromkeys(purpose for purpose, _, _ in blocks))
-        commands = (_command(owner, block, packet, tunnel) for _, block, packet in blocks)
+        commands = (_command(owner, block, packet, uplink.interface) for _, block, packet in blocks)
         lasting = "" if owner in ("ufw", "firewalld") else ", and have them run at each boot too"
         yield Finding(
             "firewall",

@@ -1,4 +1,4 @@
-"""DNS on the box's tunnel addresses: our names are answered, and the rest forwarded."""
+"""DNS on a tunnel's own addresses: our names are answered, and the rest forwarded."""
 
 import contextlib
 import functools
@@ -15,9 +15,9 @@ import dns.opcode
 import dns.rcode
 import trio
 
-from beamd.coordinator._names import Names
 from beamd.host._resolvers import read_nameservers
 from beamd.host._streams import Connection, Reader, serve_connections
+from beamd.naming._zones import Names
 from beamd.wire._addresses import Address
 
 _log = logging.getLogger(__name__)

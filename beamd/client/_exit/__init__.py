@@ -1,0 +1,1 @@
+"""`beam exit`: a seat, its tunnel, and the kill switch."""
