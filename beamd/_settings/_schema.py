@@ -128,6 +128,12 @@ class Settings(msgspec.Struct, frozen=True):
     dns: Dns = Dns()
     limits: Limits = Limits()
 
+    def udp_ports(self, wireguard_port: int | None = None) -> list[int]:
+        """All on which this machine may listen. The box's WireGuard port may come from its database."""
+        return sorted(
+            set(filter(None, (wireguard_port or self.wireguard.port, self.relay.port, self.exit.port)))
+        )
+
 
 # Changing one of these would drop tunnels or connections, so a reload leaves it as it is.
 NEED_RESTART = (

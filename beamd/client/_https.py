@@ -72,13 +72,21 @@ def _pinned(certificate: str) -> ssl.SSLContext:
     return context
 
 
+def _steady_time() -> float:
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
 class Https:
     def __init__(self, host: str, port: int, root_key: bytes) -> None:
         self.dialler, self.authority = Dialler(host, port), join_host_port(host, port)
         self.clock_lead = 0.0
         """By how much this machine's clock is ahead of the box's."""
-        self._root_key = root_key
+        self._root_key, self._box_lead = root_key, time.time() - _steady_time()
         self._trusted: tuple[Address, ssl.SSLContext, str] | None = None
+
+    def box_time(self) -> float:
+        """Unix time as the box has it, however this machine's clock has been set since they met."""
+        return _steady_time() + self._box_lead
 
     def _unreachable(self, cause: str) -> UnreachableError:
         self._trusted = None
@@ -131,7 +139,7 @@ class Https:
             trust: Trust = msgspec.json.decode(answer, type=SignedTrust).open(self._root_key, nonce)
         except (ValueError, RecursionError):
             raise OSError(0, f"it answers with status {status}, and not as a beamd box") from None
-        self.clock_lead = time.time() - trust.time
+        self.clock_lead, self._box_lead = time.time() - trust.time, trust.time - _steady_time()
         # Anyone can pass a statement on. It counts only in the handshakes that follow, which check it.
         if trust.certified_host and served != ssl.PEM_cert_to_DER_cert(trust.certificate):
             self._trusted = (

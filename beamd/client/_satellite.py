@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import time
 from pathlib import Path
 
 import msgspec
@@ -92,7 +91,7 @@ class Satellite:
         cleanup.push(self.worker.__exit__)
 
     def _make_worker(self, directory: Path) -> UdpRelay | Forwarder | Exit:
-        basics = self.settings, self.session.wavry_id, lambda: time.time() - self.session.https.clock_lead
+        basics = self.settings, self.session.wavry_id, self.session.https.box_time
         if self.role == FORWARDER:
             return Forwarder(*basics)
         if self.role == EXIT:

@@ -6,16 +6,19 @@ from beamd.coordinator._access import Access, Permits
 from beamd.coordinator._box import Box
 from beamd.host._forwarding import Closed
 from beamd.wire._addresses import PRIVATE_NETWORKS
-from beamd.wire._nft_text import CLAMP_MSS, REFUSE, address_rules, render_guard, render_permits
+from beamd.wire._nft_text import CLAMP_MSS, REFUSE, address_rules, render_guard, render_permits, spare_ports
 from beamd.wire._permits import Permit
 
 TABLE = "beamd"
 
 
-def render_rules(interface: str, box: Box, access: Access, permits: Permits, closed: Closed) -> str:
+def render_rules(
+    interface: str, box: Box, access: Access, permits: Permits, closed: Closed, udp_ports: list[int]
+) -> str:
     tunnel = f'"{interface}"'
     to_box, to_networks, to_internet = (render_permits(permit for _, permit in each) for each in permits)
     own = [ip_network(address.ip) for address in box.addresses]
+    from_our_ports = f"udp sport {{ {', '.join(map(str, udp_ports))} }}"
     to_dns = Permit([*access.subnets, *access.routed], own, ("tcp", "udp"), ((53, 53),))
     return f"""
         chain input {{
@@ -71,6 +74,7 @@ def render_rules(interface: str, box: Box, access: Access, permits: Permits, clo
         }}
         chain postrouting {{
             type nat hook postrouting priority srcnat; policy accept;
+            iifname {tunnel} oifname != {tunnel} {from_our_ports} masquerade to {spare_ports(udp_ports)}
             iifname {tunnel} oifname != {tunnel} masquerade
         }}
     """

@@ -255,10 +255,14 @@ class Reconciler:
             list(self.devices.values()),
         )
 
+        udp_ports = self.settings.udp_ports(box.port)
+
         def match_rules() -> None:
             # The rules come first and go last, so that nothing is ever forwarded unfiltered.
             closed = self._forwarding.prepare()
-            self._table.match(render_rules(settings.interface, box, access, access.permits(devices), closed))
+            self._table.match(
+                render_rules(settings.interface, box, access, access.permits(devices), closed, udp_ports)
+            )
             self._forwarding.turn_on()
 
         self._host_stale = False

@@ -27,6 +27,7 @@ from beamd.wire._addresses import Address
 from beamd.wire._base64 import decode_bytes, encode_bytes
 from beamd.wire._endpoints import checked_endpoints
 from beamd.wire._invites import Invite
+from beamd.wire._keys import decode_public_key, encode_key
 from beamd.wire._leases import RELAY, ExitOffer, RelayProof, RelayRegistration, RelayReport
 from beamd.wire._signing import SIGNATURE_SIZE, canonical_id, verify_key_of
 from beamd.wire._wavry import Challenge
@@ -46,7 +47,7 @@ def _asker(relay_id: str, caller: Address) -> str:
 
 def _check_offer(offer: ExitOffer) -> None:
     for key in (offer.wireguard_key, offer.door_key):
-        decode_bytes(key, "an exit's key", 32)
+        decode_public_key(encode_key(decode_bytes(key, "an exit's key", 32)), "an exit's key")
     try:
         read_seat_subnet(offer.subnet)
     except ValueError as error:

@@ -23,7 +23,7 @@ class Budget(enum.Enum):
     JOINS = (10, 200, "tries of this invite")
     CALLS = (10, 50, "requests from this identity")
     SEATS = (1 / 2, 30, "registrations from this address")
-    MATCHES = (1 / 2, 30, "matches and connections by this peer")
+    MATCHES = (1 / 2, 30, "matches and connections by this seat or member")
     HEARTBEATS = (1, 60, "heartbeats from this peer")
     CHANGES = (1 / 2, 30, "changes and connections by this identity")
 

@@ -33,12 +33,20 @@ class Exit:
     """Making one blocks, and raises if its port, interface or subnet is taken."""
 
     def __init__(
-        self, settings: Settings, relay_id: str, box_time: Callable[[], float], forwarding: Forwarding | None
+        self,
+        settings: Settings,
+        relay_id: str,
+        box_time: Callable[[], float],
+        forwarding: Forwarding | None = None,
+        wireguard_port: int | None = None,
     ) -> None:
         self.on_spent: Callable[[set[str]], None] = lambda cohorts: None
         """Called each second with the cohorts in which a seat has passed the byte cap, if any."""
         self._settings, self._relay_id = settings, relay_id
-        self._host, self._resolver = ExitHost(settings.exit, forwarding), Resolver()
+        self._host, self._resolver = (
+            ExitHost(settings.exit, settings.udp_ports(wireguard_port), forwarding),
+            Resolver(),
+        )
         self._host.refuse_collision()
         self._closed: frozenset[Network] = frozenset()
         self._host_problem: str | None = None

@@ -10,7 +10,7 @@ from beamd.host._links import claimed_networks, main_routes, match_link
 from beamd.host._nftables import Table
 from beamd.wire._addresses import PRIVATE_NETWORKS, Network, overlap
 from beamd.wire._bibeam import MTU, SEAT_NETWORK6, seat_addresses
-from beamd.wire._nft_text import CLAMP_MSS, REFUSE, address_rules, render_guard
+from beamd.wire._nft_text import CLAMP_MSS, REFUSE, address_rules, render_guard, spare_ports
 
 TABLE = "beamd_exit"
 MAX_FLOWS = 4096
@@ -20,7 +20,7 @@ _NOT_THE_INTERNET = (*PRIVATE_NETWORKS, *map(ip_network, ("192.0.0.0/24", "198.1
 _WIDEST_LAN = 48
 
 
-def _render(settings: Exit, closed_to_seats: Iterable[Network]) -> str:
+def _render(settings: Exit, own_ports: list[int], closed_to_seats: Iterable[Network]) -> str:
     seats, subnets = f'"{settings.interface}"', (settings.subnet, SEAT_NETWORK6)
     own = [each.network for each in seat_addresses(settings.subnet, 1)]
     return f"""
@@ -62,7 +62,8 @@ def _render(settings: Exit, closed_to_seats: Iterable[Network]) -> str:
         }}
         chain postrouting {{
             type nat hook postrouting priority srcnat; policy accept;
-            iifname {seats} oifname != {seats} masquerade
+            iifname {seats} meta l4proto {{ tcp, udp }} masquerade to {spare_ports(own_ports)} random
+            iifname {seats} masquerade
         }}
     """
 
@@ -70,7 +71,8 @@ def _render(settings: Exit, closed_to_seats: Iterable[Network]) -> str:
 class ExitHost:
     """On a box there is no `forwarding`, as the network's own is on."""
 
-    def __init__(self, settings: Exit, forwarding: Forwarding | None) -> None:
+    def __init__(self, settings: Exit, own_ports: list[int], forwarding: Forwarding | None) -> None:
+        self._own_ports = own_ports
         self._settings, self._forwarding, self._table = settings, forwarding, Table(TABLE)
 
     def refuse_collision(self) -> None:
@@ -89,7 +91,7 @@ class ExitHost:
             if route.network.version == 6 and route.network.prefixlen >= _WIDEST_LAN and not route.via_gateway
         ]
         guard = render_guard(self._forwarding.prepare()) if self._forwarding else ""
-        self._table.match(_render(self._settings, (*closed_to_seats, *lans)) + guard)
+        self._table.match(_render(self._settings, self._own_ports, (*closed_to_seats, *lans)) + guard)
         if self._forwarding:
             self._forwarding.turn_on()
 

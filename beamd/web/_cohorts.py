@@ -25,7 +25,7 @@ from beamd.wire._bibeam import (
 
 
 def _sender(caller: Caller, body: Heartbeat, budget: Budget) -> Registration:
-    caller.spend(budget, caller.peer.key)
+    caller.spend(budget, caller.peer.holder if budget == Budget.MATCHES else caller.peer.key)
     if body.peer_id.upper() != caller.peer.peer_id:
         raise RefusedError("peer_id is not the token's; a peer speaks only for itself", "token.invalid")
     return caller.peer
@@ -65,7 +65,7 @@ def declare(api: Api) -> None:
     @api.route(SOCKET, _bibeam.EVENTS_PATH, Credential.PEER, 101, answer=_bibeam.Event)
     async def peer_events(caller: Caller) -> None:
         """A WebSocket of the peer's events. When it closes, the peer stops counting until it calls again."""
-        caller.spend(Budget.MATCHES, caller.peer.key)
+        caller.spend(Budget.MATCHES, caller.peer.holder)
         with cohorts.listening(caller.peer) as events:
             async with kept_socket(scope := trio.CancelScope()):
                 scope.relative_deadline = max(0, caller.peer.expires_at - time.time())

@@ -7,6 +7,7 @@ is put to them. So replies pass, and a flow stops the moment that no rule allows
 import re
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network, IPv6Network, collapse_addresses
+from itertools import pairwise
 
 from beamd.host._forwarding import Closed
 from beamd.wire._addresses import Network
@@ -62,6 +63,16 @@ def render_permits(permits: Iterable[Permit]) -> str:
                     f"ct original {family} saddr {sources} {to} {each} accept" for each in _services(permit)
                 ]
     return "\n".join(rules)
+
+
+def spare_ports(own: Iterable[int]) -> str:
+    """The widest run below the kernel's ephemeral ports that has none of ours.
+
+    NAT keeps a source port if it can. Whoever sent from one of ours would then get what others send to it.
+    """
+    edges = sorted({1023, 32768, *(port for port in own if 1023 < port < 32768)})
+    low, high = max(pairwise(edges), key=lambda pair: pair[1] - pair[0])
+    return f":{low + 1:d}-{high - 1:d}"
 
 
 def _quoted(interfaces: list[str]) -> list[str]:

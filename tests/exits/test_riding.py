@@ -305,3 +305,40 @@ def test_a_small_network_is_told_so_and_keeps_its_passes_and_its_internet(networ
     alice.begin().hears("a crowd may never gather").hears("waiting for a crowd: 1 of 30")
     wait_for(lambda: [each["count"] for each in json.loads(alice.run("pass list --json"))] == [1])
     assert "another beam is using" in alice.refusal("exit")
+
+
+def test_nobody_behind_the_nat_sends_from_one_of_the_boxs_own_ports(network):
+    start(network, OWN_EXIT + SMALL % 1)
+    for host in (network.join("phone", "--full-tunnel").host, Rider(network, "alice").ride().host):
+        for port in (51820, 51821, 4000):
+            with (
+                host.socket(WEB4, socket.SOCK_DGRAM) as near,
+                network.router.socket(WEB4, socket.SOCK_DGRAM) as far,
+            ):
+                far.bind((WEB4, 0))
+                near.bind(("", port))
+                near.sendto(b"?", far.getsockname())
+                address, seen = far.recvfrom(1)[1]
+                assert (address, 4000 < seen < 32768) == (BOX4, True)
+
+
+def test_a_lost_answer_costs_no_pass_and_a_step_of_the_clock_no_tunnel(network):
+    box, alice = start(network, OWN_EXIT + SMALL % 1).box, Rider(network, "alice")
+    alice.program = altered(
+        """
+        import os, time
+        from beamd.client._https import Https, UnreachableError
+        request, true_time, lost = Https.request, time.time, []
+        async def losing(self, method, target, *rest):
+            answer = await request(self, method, target, *rest)
+            if target == "/api/v1/register" and not lost:
+                lost.append(True)
+                raise UnreachableError("lost")
+            return answer
+        Https.request, time.time = losing, lambda: true_time() + 1000 * os.path.exists("stepped")
+        """
+    )
+    alice.ride().host.write("stepped", "")
+    time.sleep(6)
+    assert (alice.rider.log.count("connected:"), alice.host.pings(WEB4)) == (1, True)
+    assert (box.sql("SELECT count(*) FROM nullifier"), box.sql("SELECT used FROM quota")) == ("1", "1")

@@ -8,7 +8,7 @@ import pyseto
 import pytest
 
 from beamd.passes import PassError
-from tests.lab.api import User, start, unb64
+from tests.lab.api import User, b64, start, unb64
 from tests.lab.clocks import shifted
 from tests.lab.hosts import wait_for
 from tests.lab.network import BOX4
@@ -276,6 +276,19 @@ def test_attached_nodes_are_listed_chained_and_dropped(network):
         True,
         True,
     )
+
+    offer = {
+        "wireguard_key": b64(b"\x09" + bytes(31)),
+        "door_key": b64(bytes(32)),
+        "subnet": "198.18.0.0/16",
+        "seat_mbps": 1,
+    }
+    wish = {
+        "relay_id": far.id,
+        "endpoints": [{"ip": far.outer, "port": 1}],
+        "capacity": {"max_sessions": 1, "mbps": 1},
+    }
+    assert "no private key" in api.post("/v1/relays/register", wish | {"exit": offer}).message
 
     peer, other = seats(api, 2)
     with peer.events() as events:

@@ -22,6 +22,7 @@ OFFER = ExitOffer("w", "d", "198.18.0.0/16", 50)
 class World:
     def __init__(self, floor=30, **sites):
         self.now, self.floor, self.rotations, self.revocations, self.batches = 1.8e9, floor, [], [], []
+        self.forgotten = []
         self.pool, self.sites = _pool.Pool(lambda: Cohort(floor=floor), self), sites or {"a": exit_site()}
         self.pool.match_nodes(self.sites, self.sites, self.now)
 
@@ -34,6 +35,9 @@ class World:
 
     def revoked(self, admission):
         self.revocations.append(admission)
+
+    def forgot(self, key, reason):
+        self.forgotten.append(key)
 
     def ask(self, name, region=None, hops=1, member=None, **options):
         registration = Registration(str(name), "key", b"", member and str(name), member or str(name), 0)
@@ -168,6 +172,20 @@ def test_a_peer_keeps_its_forwarders_until_they_fail_it_and_holds_two_chains_at_
     assert [admission for admission, _ in world.rotations] == [fresh]
 
 
+def test_seats_whose_tunnel_is_known_to_be_down_do_not_count():
+    world = World(a=exit_site(), f=Site("192.0.2.2:1", None, 99, None))
+    for name in range(30):
+        world.ask(name, hops=2)
+    world.pool.match_nodes({"a": world.sites["a"]}, world.sites, world.now)
+    world.wait(5)
+    assert world.ask("latecomer") is None
+
+
+def test_a_peer_that_keeps_failing_holds_few_addresses():
+    world = World(1)
+    assert len({world.ask(0, failed=True).number for _ in range(50)}) == 4
+
+
 def test_the_table_of_peers_is_bounded(monkeypatch):
     monkeypatch.setattr(_pool, "MAX_PEERS", 6)
     world = World()
@@ -175,6 +193,7 @@ def test_the_table_of_peers_is_bounded(monkeypatch):
         world.now += 1
         world.pool.hear(Registration(str(number), "key", b"", "a device", "member", 0), world.now)
     assert [each.registration.peer_id for each in world.pool.peers.values()] == ["5", "6", "7", "8"]
+    assert world.forgotten == [f"{number}key" for number in range(5)]
     world.ask("a"), world.ask("b")
     with pytest.raises(RefusedError, match="limit of 6"):
         world.ask("c")
@@ -198,7 +217,7 @@ def test_no_order_of_events_admits_a_short_cohort_overfills_a_node_or_shares_an_
             )
         elif step == "leave":
             if peer := world.pool.peers.get(f"{number}key"):
-                world.pool.remove(peer)
+                world.pool.remove(peer, "")
         else:
             with contextlib.suppress(RefusedError):
                 world.ask(number, hops=1 + (step == "chain"), failed=step == "fail")

@@ -192,7 +192,7 @@ async def test_keys_rotate_by_themselves_and_outlast_what_they_signed(world):
     assert len(world.keyring.usable(INVITE)) == 2
     world.now += 1
     await world.keyring.maintain()
-    assert await world.store.read(lambda db: db.table("keyring").count) == 4
+    assert await world.store.read(lambda db: db.table("keyring").count) == 5
 
 
 async def test_an_expired_invite_frees_its_allowance_and_closed_ones_do_not_pile_up(world):

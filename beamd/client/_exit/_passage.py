@@ -13,6 +13,7 @@ from beamd.native import _engine
 from beamd.wire import _seat_datagrams
 from beamd.wire._addresses import Address, InterfaceAddress, parse_network
 from beamd.wire._bibeam import Assignment, MatchResponse
+from beamd.wire._keys import decode_public_key, encode_key
 from beamd.wire._seat_datagrams import Kind
 from beamd.wire._ulids import pack_ulid
 from beamd.wireguard._interface import Interface
@@ -41,6 +42,7 @@ class Ticket(NamedTuple):
                 raise ValueError("it is empty")
             path, tunnel = Path.parse(assignment.client_wg_config.peer_endpoint), assignment.tunnel
             path = Path(box.packed if tunnel.at_box and box else path.host, path.port)
+            decode_public_key(encode_key(bytes(tunnel.door_key)), "the exit's key")
             if chain and not tunnel.bind_key:
                 raise ValueError("a chain has no key")
             return cls(

@@ -137,6 +137,10 @@ class Rider:
         while True:
             private_key, self._rotated = generate_private_key(), set()
             ticket = await self._wait_for_cohort(public_key_of(private_key))
+            if ticket.assignment.repool_at.timestamp() + 1 <= self._seat.box_time:
+                raise BeamError(
+                    "the cohort is over before it began, as a clock has jumped; it will be tried again"
+                )
             if failure := await self._board(ticket, private_key):
                 self._has_failed = True
                 self._tell(f"{failure}; asking for another way", is_problem=True)

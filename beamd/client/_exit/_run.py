@@ -7,7 +7,7 @@ from pathlib import Path
 import trio
 
 from beamd._backoff import delays
-from beamd._errors import BeamError, ungrouped
+from beamd._errors import BeamError, RefusedError, ungrouped
 from beamd.client import _state
 from beamd.client._dialling import OUTSIDE_MARK, UnreachableError
 from beamd.client._enrolment import open_session
@@ -80,7 +80,12 @@ async def _get_seated(seat: Seat, region: str | None, hops: int, *, is_resuming:
             _check(await seat.catalogue(), region, hops)
             return await seat.take()
         except BeamError as error:
-            if not (is_resuming or isinstance(error, UnreachableError)):
+            may_pass = isinstance(error, RefusedError) and error.code in (
+                "rate.limited",
+                "token.invalid",
+                "internal",
+            )
+            if not (is_resuming or may_pass or isinstance(error, UnreachableError)):
                 raise
             if str(error) != told:
                 _log.warning("%s", told := str(error))

@@ -1,8 +1,7 @@
 """A seat's calls to the box. Its connections, keys and ids have nothing of the device's."""
 
+import hashlib
 import logging
-import os
-import time
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
@@ -10,6 +9,7 @@ from typing import TypeVar
 import trio
 
 from beamd._errors import BeamError, RefusedError
+from beamd._times import format_time
 from beamd.client._enrolment import open_session
 from beamd.client._exit import _files
 from beamd.client._exit._files import HeldSeat
@@ -23,7 +23,7 @@ from beamd.wire import _bibeam
 from beamd.wire._base64 import decode_bytes, encode_bytes
 from beamd.wire._keys import encode_key, generate_private_key, public_key_of
 from beamd.wire._signing import sign, verify_key_of
-from beamd.wire._ulids import new_ulid
+from beamd.wire._ulids import format_ulid
 from beamd.wire._wavry import Done
 
 _log = logging.getLogger(__name__)
@@ -45,12 +45,11 @@ class Seat:
         self.held: HeldSeat | None = None
         self._directory, self._folder, self._resume = directory, _files.folder_of(directory), resume
         self._root_key = decode_bytes(read_membership(directory).root_key, "the stored root key", 32)
-        self._identity: tuple[str, bytes] | None = None
-        """Kept until the box has answered, since asking again with the same one costs no second pass."""
+        self._proven_at = 0
 
     @property
     def box_time(self) -> float:
-        return time.time() - self.https.clock_lead
+        return self.https.box_time()
 
     def _at(self) -> datetime:
         """By the box's clock, so that this machine's own error does not mark it."""
@@ -66,15 +65,19 @@ class Seat:
         return await exchange(self.https, "GET", _bibeam.EXITS_PATH, None, _bibeam.Catalogue, {})
 
     async def _spend(self, held: Pass) -> HeldSeat:
-        peer_id, seed = self._identity = self._identity or (new_ulid(int(self.box_time)), os.urandom(32))
-        key, at = public_key_of(generate_private_key()), self._at().isoformat()
+        """The seat's id and key come from the pass. So after a lost answer or a crash, showing it again is
+        the same seat asking again, which the box does not take for a second spending."""
+        secret = hashlib.sha512(b"beamd.seat.v1\0" + held.token.encode()).digest()
+        peer_id, seed = format_ulid(secret[:16]), secret[32:]
+        self._proven_at = max(int(self.box_time), self._proven_at + 1)
+        key, at = public_key_of(generate_private_key()), format_time(self._proven_at)
         proof = encode_bytes(sign(seed, _bibeam.proof_message(self._root_key, peer_id, key, at)))
         identity_key = encode_bytes(verify_key_of(seed))
         request = _bibeam.Register(
             peer_id, "0.0.0.0:0", False, 0, at, identity_key, encode_key(key), proof, held.token
         )
         answer = await exchange(self.https, "POST", _bibeam.REGISTER_PATH, request, _bibeam.RegisterAck, {})
-        token, self._identity = bytes(answer.session_token).decode(errors="replace"), None
+        token = bytes(answer.session_token).decode(errors="replace")
         if not (token.isascii() and token.isprintable()):
             raise BeamError("the box's token makes no sense; upgrade beam")
         return HeldSeat(peer_id, token, answer.expires_at.timestamp())

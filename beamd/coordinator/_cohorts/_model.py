@@ -10,6 +10,7 @@ from beamd.wire._leases import ExitOffer
 
 _NUMBERS = range(2, 65535)
 _ADDRESS_REST = 600  # replies to a seat that has gone must not reach its address's next holder
+_ADDRESSES_PER_PEER = 4
 _MAX_REVOKED = 16384
 
 
@@ -68,7 +69,7 @@ class Node:
 
     def number_for(self, peer: "Peer", now: float, until: float) -> int | None:
         """Hashed, so that a peer keeps its address and its connections across a restart of the box."""
-        claimant = f"{peer.registration.key} {self.id} {peer.failures}"
+        claimant = f"{peer.registration.key} {self.id} {peer.failures % _ADDRESSES_PER_PEER}"
         first = int.from_bytes(hashlib.sha256(claimant.encode()).digest()[:8])
         for step in range(1024):
             number = _NUMBERS[(first + step) % len(_NUMBERS)]
@@ -94,7 +95,7 @@ class Cohort:
     is_spent: bool = False
 
     def size(self, now: float) -> int:
-        return len({each.registration.holder for each in self.members if each.is_present(now)})
+        return len({each.registration.holder for each in self.members if each.is_riding(now)})
 
 
 @dataclass(slots=True, eq=False)
@@ -136,6 +137,11 @@ class Peer:
 
     def is_present(self, now: float) -> bool:
         return not self.has_left and now - self.heard_at < SILENCE_SECONDS
+
+    def is_riding(self, now: float) -> bool:
+        """As far as the box knows, its latest tunnel works."""
+        has_failed = self.wish is not None and not self.may_keep_path
+        return self.is_present(now) and self.admissions[-1].is_current and not has_failed
 
     def admission_for(self, wish: Wish) -> Admission | None:
         latest = self.admissions[-1] if self.admissions else None

@@ -61,7 +61,9 @@ class Nodes:
         """A taken port or subnet costs the box its exit, and nothing else."""
         if (settings := self._reconciler.settings).exit.enabled:
             try:
-                self.own = cleanup.enter_context(Exit(settings, self.own_id, time.time, None))
+                self.own = cleanup.enter_context(
+                    Exit(settings, self.own_id, time.time, wireguard_port=self._reconciler.box.port)
+                )
             except BeamError as error:
                 self._failure = str(error)
                 _log.warning("%s", error)

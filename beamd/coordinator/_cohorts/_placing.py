@@ -52,7 +52,7 @@ def crowd(exit_node: Node, newcomers: Iterable[Peer], now: float, enough: int) -
     for member in exit_node.cohort.members if exit_node.cohort else ():
         if len(holders) >= enough:
             break
-        if member.is_present(now):
+        if member.is_riding(now):
             holders.add(member.registration.holder)
     return len(holders)
 

@@ -29,6 +29,8 @@ class Listener(Protocol):
 
     def revoked(self, admission: Admission) -> None: ...
 
+    def forgot(self, key: str, reason: str) -> None: ...
+
 
 class Pool:
     def __init__(self, settings: Callable[[], CohortSettings], listener: Listener) -> None:
@@ -103,7 +105,10 @@ class Pool:
                 else []
             )
             if len(siblings) >= MAX_PER_DEVICE:
-                self.remove(min(siblings, key=lambda each: each.heard_at))
+                self.remove(
+                    min(siblings, key=lambda each: each.heard_at),
+                    f"a device has at most {MAX_PER_DEVICE} peers",
+                )
             if len(self.peers) >= MAX_PEERS:
                 raise RefusedError(
                     f"the box has its limit of {MAX_PEERS} peers; try again later",
@@ -131,11 +136,12 @@ class Pool:
         self.waiting.pop(peer, None)
         peer.wish = None
 
-    def remove(self, peer: Peer) -> None:
+    def remove(self, peer: Peer, reason: str) -> None:
         self._stop_waiting(peer)
         for admission in list(peer.admissions):
             self._retire(admission, revoke=True)
         del self.peers[peer.registration.key]
+        self._listener.forgot(peer.registration.key, reason)
 
     def _choices(self, peer: Peer, wish: Wish) -> list[Node]:
         exits = [each for each in self.exits if each.site.capacity >= self._settings().floor]
@@ -234,13 +240,13 @@ class Pool:
         """Call each second while there are peers."""
         self._rotate_due(now)
         self._keys = {}
-        for key, peer in list(self.peers.items()):
+        for peer in list(self.peers.values()):
             for admission in [each for each in peer.admissions if now >= each.cohort.deadline]:
                 self._retire(admission, revoke=False)
             if now - peer.heard_at >= SILENCE_SECONDS:
                 self._stop_waiting(peer)
                 if not peer.admissions:
-                    del self.peers[key]
+                    self.remove(peer, f"no heartbeat for {SILENCE_SECONDS} s")
             for wish in filter(None, (peer.wish, *(each.wish for each in peer.admissions))):
                 self._keys[wish.wireguard_key] = peer
         for node in self.nodes.values():

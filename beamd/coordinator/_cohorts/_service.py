@@ -58,6 +58,9 @@ class Cohorts:
     def revoked(self, admission: Admission) -> None:
         self.nodes.announce((), [admission])
 
+    def forgot(self, key: str, reason: str) -> None:
+        self._end_socket(key, reason)
+
     # Peers.
 
     def _push(self, key: str, message: bytes) -> None:
@@ -92,8 +95,7 @@ class Cohorts:
 
     def dismiss(self, key: str, reason: str) -> None:
         if peer := self._pool.peers.get(key):
-            self._pool.remove(peer)
-        self._end_socket(key, reason)
+            self._pool.remove(peer, reason)
 
     def say_farewell(self) -> bool:
         """Returns whether there was anyone to tell."""
