@@ -155,8 +155,9 @@ def test_keys_rotate_with_overlap_and_retire_at_once(api):
 
     published = api.get("/.well-known/beam-keys").body
     assert sorted((key["purpose"], key["status"]) for key in published["keys"]) == [
-        ("cohort", "active"),
-        *((purpose, status) for purpose in ("invite", "lease", "sbrp") for status in ("active", "retiring")),
+        (purpose, status)
+        for purpose in ("cohort", "invite", "lease", "sbrp")
+        for status in ("active", "retiring")
     ]
     for_invites = [key for key in published["keys"] if key["purpose"] == "invite"]
     for key, link in zip(for_invites, (api.invite(), kept), strict=True):
