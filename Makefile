@@ -5,14 +5,15 @@ VENV := .venv
 BIN := $(VENV)/bin
 COMMANDS := beamd beam beam-wireguard
 TURNSERVER := $(VENV)/coturn/usr/bin/turnserver
+NGINX := $(VENV)/nginx/usr/sbin/nginx
 BLIND_RSA := $(VENV)/node/node_modules/@cloudflare/blindrsa-ts
 NATIVE := $(wildcard beamd/native/*.[ch])
 
 RUN_PACKAGES := ca-certificates gcc libc6-dev libssl-dev nftables python3-dev python3-venv
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping mount openssl procps util-linux wireguard-go wireguard-tools
 DEB_PACKAGES := $(RUN_PACKAGES) build-essential debhelper dh-python
-TEST_PACKAGES := $(BENCH_PACKAGES) $(DEB_PACKAGES) bsdutils curl debootstrap faketime git iptables \
-	jq lintian sqlite3 systemd-container zbar-tools
+TEST_PACKAGES := $(BENCH_PACKAGES) $(DEB_PACKAGES) bsdutils chromium curl debootstrap faketime \
+	fonts-dejavu-core git iptables jq lintian pebble sqlite3 systemd-container zbar-tools
 
 # Installs those of the packages $(1) that are missing.
 apt = @missing=$$(for package in $(1); do \
@@ -43,7 +44,7 @@ $(VENV)/built: $(VENV)/locked pyproject.toml $(NATIVE)
 
 # Most of the time goes in waiting on real timers, so there are more workers than cores.
 # /tmp may be a small tmpfs that forbids the device files of a Debian root.
-test: build $(BLIND_RSA)
+test: build $(BLIND_RSA) $(NGINX)
 	$(call apt,$(TEST_PACKAGES))
 	TMPDIR=/var/tmp $(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
@@ -67,12 +68,17 @@ bench: build $(TURNSERVER)
 	$(BIN)/python -m tests.bench.tokens $(ARGS)
 	$(BIN)/python -m tests.bench.exits $(ARGS)
 
-# Unpacked and not installed, since installing it would start a TURN server on this machine.
+# Unpacks the package $(1), and installs what it links to. Installing it would start a server on this machine.
+unpack = apt-get update && mkdir -p $(VENV)/$(1) && cd $(VENV)/$(1) && apt-get download $(1) && \
+	DEBIAN_FRONTEND=noninteractive apt-get satisfy -y --no-install-recommends \
+		"$$(dpkg-deb -f $(1)_*.deb Depends | tr , '\n' | grep -v $(1)-common | paste -sd,)" && \
+	dpkg-deb -x $(1)_*.deb . && rm $(1)_*.deb
+
 $(TURNSERVER): | $(VENV)/locked
-	apt-get update
-	mkdir -p $(VENV)/coturn && cd $(VENV)/coturn && apt-get download coturn && \
-	DEBIAN_FRONTEND=noninteractive apt-get satisfy -y --no-install-recommends "$$(dpkg-deb -f coturn_*.deb Depends)" && \
-	dpkg-deb -x coturn_*.deb . && rm coturn_*.deb
+	$(call unpack,coturn)
+
+$(NGINX): | $(VENV)/locked
+	$(call unpack,nginx)
 
 # In a copy, because dpkg-buildpackage writes beside the source. The packages end up in $(DIST).
 DIST ?= dist

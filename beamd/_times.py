@@ -29,8 +29,9 @@ def parse_duration(typed: str) -> int:
     return sum(int(number) * _UNITS[unit[0]] for number, unit in _DURATION.findall(text))
 
 
-def describe_duration(seconds: float) -> str:
+def describe_duration(seconds: float, *, nearest: bool = False) -> str:
+    """Rounded down, unless `nearest`."""
     for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
-            return f"{seconds // length:.0f} {unit}"
+            return f"{seconds / length if nearest else seconds // length:.0f} {unit}"
     return f"{max(seconds, 0):.0f} s"

@@ -25,13 +25,14 @@ from beamd.coordinator._services import Services
 from beamd.host._command_socket import open_command_socket, serve_commands
 from beamd.host._directory import belongs_to_the_service, locked
 from beamd.host._links import claimed_networks
+from beamd.host._streams import open_listener
 from beamd.host._systemd import feed_watchdog, notify
-from beamd.identity._certificate import load_tls
+from beamd.identity._certificate import load_own_tls
 from beamd.identity._secrets import Secrets
 from beamd.store._database import Store
 from beamd.store._staging import finish_restore
 from beamd.web._app import create_app
-from beamd.web._server import open_listener, serve_http
+from beamd.web._server import serve_http
 from beamd.wire._admin import Request
 from beamd.wire._keys import generate_private_key, public_key_of
 from beamd.wireguard._control import open_control_socket, serve_control_socket
@@ -72,17 +73,18 @@ async def _start(
     policies = PolicyStore(policy_path(config), store)
     reconciler = Reconciler(settings, await policies.load_at_start(), store, files, interface, box)
     public_host = await trio.to_thread.run_sync(find_public_host, settings)
-    tls = await trio.to_thread.run_sync(load_tls, files, public_host)
+    tls = await trio.to_thread.run_sync(load_own_tls, files, public_host)
     root_seed = await store.read(lambda db: read_root_seed(db, files))
     root_seed = root_seed or await store.write(lambda db: make_root_seed(db, files))
-    services = Services(store, files, reconciler, tls.certificate, root_seed)
+    services = Services(store, files, reconciler, tls, root_seed)
+    await services.certificates.follow_settings()
     await services.keyring.maintain()
     await services.relaying.open(cleanup, public_host)
     commands = Commands(config, policies, services)
     listeners = [
-        (cleanup.enter_context(open_listener(where, setting)), context)
+        (cleanup.enter_context(open_listener(*where, setting)), context)
         for where, setting, context in (
-            (settings.server.listen, "server.listen", tls.context),
+            (settings.server.listen, "server.listen", lambda: services.certificates.current.context),
             (settings.server.plain_listen, "server.plain_listen", None),
         )
         if where
@@ -100,7 +102,7 @@ async def _start(
         nursery.start_soon(serve_control_socket, control, interface, reconciler.undo_wg_set)
     except BeamError as error:
         _log.warning("`wg show` will not see this interface: %s", error)
-    app = create_app(services)
+    app = create_app(services, commands)
     for listener, context in listeners:
         nursery.start_soon(serve_http, app, listener, context, lambda: reconciler.settings)
     admin = cleanup.enter_context(contextlib.closing(open_command_socket(directory)))
@@ -111,6 +113,7 @@ async def _start(
     _log.info("beamd %s is ready: %s on UDP port %d", __version__, box.address.network, box.port)
     if not reconciler.devices:
         _log.info("to connect a phone, run: sudo beamd device add phone")
+        _log.info("or do it all in a browser: sudo beamd console")
     notify("READY=1", f"STATUS=Serving {box.address.network} on UDP port {box.port}")
     return commands
 

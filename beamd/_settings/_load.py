@@ -88,6 +88,19 @@ def _with(settings: Settings, name: str, value: object) -> Settings:
     return msgspec.structs.replace(settings, **{section: changed})
 
 
+def _contradictions(settings: Settings) -> Iterator[tuple[str, str]]:
+    tls, host = settings.tls, settings.server.public_host
+    if settings.cohort.floor < LEAST_FLOOR and settings.server.mode == "production":
+        remedy = f'give at least {LEAST_FLOOR}, or set server.mode to "development" to try things out'
+        yield "cohort.floor", f"a crowd of {settings.cohort.floor} hides nobody; {remedy}"
+    if tls.key and not tls.certificate:
+        yield "tls.key", "a key needs its certificate; set tls.certificate too"
+    if tls.acme and tls.certificate:
+        yield "tls.acme", "tls.certificate is set too; choose one of the two"
+    if tls.acme and (not host or ":" in host or host.replace(".", "").isdigit()):
+        yield "tls.acme", "a certificate is for a domain name; set server.public_host to the box's"
+
+
 def parse_settings(path: Path, data: bytes, environment: Mapping[str, str]) -> Settings:
     settings, sources = Settings(), {}
     for where, name, value in (*_from_file(path, data), *_from_environment(environment)):
@@ -95,11 +108,8 @@ def parse_settings(path: Path, data: bytes, environment: Mapping[str, str]) -> S
             settings, sources[name] = _with(settings, name, _READERS[name](value)), where
         except ValueError as error:
             raise BeamError(f"{where}: {name}: {error}") from None
-    if settings.cohort.floor < LEAST_FLOOR and settings.server.mode == "production":
-        raise BeamError(
-            f"{sources['cohort.floor']}: cohort.floor: a crowd of {settings.cohort.floor} hides nobody; "
-            f'give at least {LEAST_FLOOR}, or set server.mode to "development" to try things out'
-        )
+    for name, fault in _contradictions(settings):
+        raise BeamError(f"{sources[name]}: {name}: {fault}")
     return settings
 
 

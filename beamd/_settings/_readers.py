@@ -201,6 +201,20 @@ def read_url(value: object) -> str:
     return url
 
 
+def read_https_url(value: object) -> str:
+    if not read_url(value).lower().startswith("https:"):
+        raise ValueError(f"{value!r} will not do; give a URL that begins with https://")
+    return read_text(value)
+
+
+def read_email(value: object) -> str | None:
+    if (text := read_text(value).removeprefix("mailto:")) and not re.fullmatch(
+        r"[\w.+'=-]{1,64}@[\w.-]{1,253}", text, re.A
+    ):
+        raise ValueError(f'{value!r} will not do; give one address, as "admin@example.org"')
+    return text or None
+
+
 def read_file(value: object) -> Path | None:
     if (text := read_text(value)) and not (text.startswith("/") and text.isprintable()):
         raise ValueError(f"{value!r} will not do; give a path that begins with /")

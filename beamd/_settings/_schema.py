@@ -29,6 +29,16 @@ class Server(msgspec.Struct, frozen=True):
         return "<server settings, secrets among them>"
 
 
+class Tls(msgspec.Struct, frozen=True):
+    certificate: Annotated[Path | None, _readers.read_file] = None
+    key: Annotated[Path | None, _readers.read_file] = None
+    acme: Annotated[bool, _readers.read_switch] = False
+    acme_email: Annotated[str | None, _readers.read_email] = None
+    acme_directory: Annotated[str, _readers.read_https_url] = "https://acme-v02.api.letsencrypt.org/directory"
+    acme_ca_file: Annotated[Path | None, _readers.read_file] = None
+    acme_port: Annotated[int, _readers.read_port] = 80
+
+
 class WireGuard(msgspec.Struct, frozen=True):
     interface: Annotated[str, _readers.read_interface] = "beam0"
     port: Annotated[int | None, _readers.read_port] = None
@@ -117,6 +127,7 @@ class Limits(msgspec.Struct, frozen=True):
 
 class Settings(msgspec.Struct, frozen=True):
     server: Server = Server()
+    tls: Tls = Tls()
     wireguard: WireGuard = WireGuard()
     relay: Relay = Relay()
     sbrp: Sbrp = Sbrp()

@@ -11,7 +11,7 @@ from beamd._log import start_logging
 from beamd.cli._backup import backup, restore
 from beamd.cli._devices import device
 from beamd.cli._epochs import epoch
-from beamd.cli._health import doctor, reload, status
+from beamd.cli._health import console, doctor, reload, status
 from beamd.cli._import import import_server
 from beamd.cli._invites import invite
 from beamd.cli._members import ban, member, unban
@@ -43,6 +43,6 @@ def serve(run_daemon: Callable[[Path | None], None], verbose: bool) -> None:
 
 for command in (
     *(device, invite, member, ban, unban, policy, route, keys, audit, relay, exits, epoch),
-    *(status, doctor, reload, backup, restore, import_server, attach, detach),
+    *(status, doctor, reload, console, backup, restore, import_server, attach, detach),
 ):
     main.add_command(command)

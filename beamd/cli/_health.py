@@ -1,4 +1,4 @@
-"""beamd status, doctor and reload."""
+"""beamd status, doctor, reload and console."""
 
 import os
 import sys
@@ -9,13 +9,13 @@ from beamd._errors import BeamError
 from beamd._settings._load import state_directory
 from beamd._times import describe_duration
 from beamd.cli._options import config_option
-from beamd.cli._output import json_option, print_json, print_table, size, warn
+from beamd.cli._output import json_option, make_output_private, print_json, print_table, size, warn
 from beamd.cli._socket import call, config_in_use, status_if_running
 from beamd.client._satellite_state import read_attachment
 from beamd.host._command_call import NoAnswerError
 from beamd.host._directory import as_owner_of
 from beamd.wire._addresses import join_host_port
-from beamd.wire._admin import GetStatus, Reload
+from beamd.wire._admin import GetStatus, MakeConsoleLink, Reload
 from beamd.wire._reports import StatusReport
 
 _COLOURS = {"ok": "green", "warning": "yellow", "problem": "red"}
@@ -100,3 +100,19 @@ def reload() -> None:
     """Apply changed settings and policy, dropping no tunnel."""
     for warning in call(Reload(), list[str]):
         warn(warning)
+
+
+@click.command()
+def console() -> None:
+    """Print a link that signs in to the web console, once, within 10 minutes."""
+    link = call(MakeConsoleLink(), str)
+    make_output_private()
+    click.echo(link)
+    if (
+        sys.stdout.isatty()
+        and (served := call(GetStatus(), StatusReport).certificate)
+        and served.source == "self-signed"
+    ):
+        click.echo(
+            f"\nA browser will warn of the box's self-signed certificate. Its SHA-256 is\n{served.sha256}"
+        )

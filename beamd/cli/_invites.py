@@ -41,6 +41,8 @@ def print_issued(issued: IssuedInvite, as_json: bool) -> None:
         click.echo(
             f"    sudo {join}\n" if report.role == "device" else f"    sudo beamd attach '{issued.link}'\n"
         )
+        if issued.browser_link:
+            click.echo(f"Or, for a phone, open this in its browser:\n\n    {issued.browser_link}\n")
     else:
         click.echo(issued.link)
     for warning in issued.warnings:

@@ -17,6 +17,7 @@ from beamd.wire._admin import (
     RemoveMember,
     RemovePasskey,
     SetAllowance,
+    SignOutMember,
 )
 from beamd.wire._reports import BanOutcome, MemberReport, PasskeyReport
 from beamd.wire._wavry import Ban
@@ -79,6 +80,13 @@ def allowance(name: str, count: int) -> None:
     click.echo(f"{report.name} may invite {report.allowance} more machine(s).")
 
 
+@member.command("sign-out")
+@click.argument("name")
+def sign_out(name: str) -> None:
+    """Close a member's page, with its passkeys and its room for new devices. Their devices stay."""
+    click.echo(f"Signed out, and closed {call(SignOutMember(name), int)} place(s) for a device.")
+
+
 @member.command()
 @click.argument("name")
 @click.option("--with-devices", is_flag=True, help="Remove their devices too.")
@@ -101,8 +109,8 @@ def passkeys(passkey_id: str | None, as_json: bool) -> None:
     print_listing(
         call(ListPasskeys(), list[PasskeyReport]),
         as_json,
-        ("MEMBER", "USERNAME", "ENROLLED BY", "ADDED", "ID"),
-        lambda r: (r.member, r.username, r.maker, r.created_at, r.id),
+        ("MEMBER", "USERNAME", "OPENS", "ENROLLED BY", "ADDED", "ID"),
+        lambda r: (r.member, r.username, r.opens, r.maker, r.created_at, r.id),
         "No passkeys.",
     )
 

@@ -7,6 +7,7 @@ import trio
 from beamd._errors import BeamError
 from beamd.client._candidates import own_endpoints
 from beamd.client._pair_keys import PairKeys
+from beamd.client._path_reports import PathReports
 from beamd.client._peering import Peering
 from beamd.client._piping import Answerer
 from beamd.client._roster import Roster
@@ -28,6 +29,7 @@ class Mesh:
         self._to_start, self._starting = trio.open_memory_channel[Peering](math.inf)  # one per peer at most
         self.roster = Roster(around, keys.wireguard, self._to_start.send_nowait)
         self.pair_keys = PairKeys(around, self.roster)
+        self._reports = PathReports(around, self.roster)
         self._around, self._interface, self._device = around, around.interface, around.interface.device
         self._answerer = Answerer(
             around, daemon_id_of(name, TUNNEL), derive_sbrp_seed(keys.identity), self._pipe_closed
@@ -62,6 +64,7 @@ class Mesh:
             self._device.initiate(box, now())
             self._interface.wake()
         self._unadvertised.set()
+        self._reports.tell_again()
         for peering in self.roster.awake:
             peering.hurry()
 
@@ -91,6 +94,7 @@ class Mesh:
     async def _attend(self, peering: Peering) -> None:
         self.roster.awake.add(peering)
         self.pair_keys.review()
+        self._reports.stir()
         try:
             await peering.run()
         finally:
@@ -103,5 +107,6 @@ class Mesh:
             nursery.start_soon(self._answerer.run)
             nursery.start_soon(self._advertise)
             nursery.start_soon(self.pair_keys.run)
+            nursery.start_soon(self._reports.run)
             async for peering in self._starting:
                 nursery.start_soon(self._attend, peering)

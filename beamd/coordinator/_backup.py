@@ -23,6 +23,7 @@ from beamd._text import read_bytes
 from beamd._times import format_time, parse_time
 from beamd.coordinator._box import Box, read_box, read_root_seed
 from beamd.coordinator._policy_store import stored_policy_text
+from beamd.identity._accounts import end_all_sessions
 from beamd.identity._audit import ADMIN, record
 from beamd.identity._devices import read_devices
 from beamd.identity._gating import forget_verdicts
@@ -89,6 +90,7 @@ def _prepare_for_restore(path: Path, created_at: str) -> str | None:
         retire_all_keys(db)
         revoke_all_invites(db)
         forget_verdicts(db)
+        end_all_sessions(db)
         record(db, "restored", ADMIN, "backup", f"from {created_at}; token keys and open invites retired")
         return stored_policy_text(db)
 

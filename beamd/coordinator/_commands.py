@@ -1,4 +1,4 @@
-"""Carries out the admin socket's requests."""
+"""Carries out the admin socket's requests, and those of the console that need more than one service."""
 
 import logging
 import time
@@ -6,11 +6,13 @@ from pathlib import Path
 
 import trio
 
-from beamd._errors import BeamError
+from beamd._errors import BeamError, RefusedError
 from beamd._settings._load import load_settings, reloadable_part
 from beamd.coordinator._access import Access
 from beamd.coordinator._backup import refuse_unless_empty
 from beamd.coordinator._cohorts._reporting import floor_warning
+from beamd.coordinator._doctor._checks import examine
+from beamd.coordinator._doctor._finding import Finding
 from beamd.coordinator._import import ImportPlan
 from beamd.coordinator._policy_check import Checker, policy_warnings
 from beamd.coordinator._policy_file import parse_policy
@@ -25,7 +27,8 @@ from beamd.identity._secrets import Credentials
 from beamd.store._staging import commit_staged
 from beamd.tokens._issuers import Trust
 from beamd.wire import _admin
-from beamd.wire._reports import ImportReport, KeyReport, PolicyReport
+from beamd.wire._addresses import join_host_port
+from beamd.wire._reports import ImportReport, KeyReport, PolicyReport, StatusReport
 
 _log = logging.getLogger(__name__)
 
@@ -34,7 +37,7 @@ class Commands:
     def __init__(self, config: Path | None, policies: PolicyStore, services: Services) -> None:
         self.restart = trio.Event()
         """Set once the state directory has changed under the daemon, by a restore or an attachment."""
-        self._config, self._policies, self._services = config, policies, services
+        self._config, self.policies, self._services = config, policies, services
         self._store, self._files, self._reconciler = services.store, services.files, services.reconciler
         self._reloading = trio.Lock()
 
@@ -98,7 +101,7 @@ class Commands:
             case _admin.ShowPolicy():
                 return self._reconciler.policy.text
             case _admin.CheckPolicy():
-                return await self._check_policy(request)
+                return await self.check_policy(request)
             case _admin.ListGated(threshold):
                 return services.gates.list_all(threshold)
             case _admin.ShowGated(name):
@@ -115,8 +118,12 @@ class Commands:
             case _admin.ReadAudit(limit, action, everything):
                 await services.sightings.save()
                 return await self._store.read(lambda db: read_audit(db, limit, action, everything=everything))
+            case _admin.MakeConsoleLink():
+                return await self._console_link()
+            case _admin.SignOutMember(name):
+                return await services.members.sign_out(name)
             case _admin.GetStatus():
-                return await report_status(services, self._config, self._problems)
+                return await self.status()
             case _admin.Reload():
                 return await self.reload()
             case _admin.Import():
@@ -126,9 +133,50 @@ class Commands:
 
     @property
     def _problems(self) -> list[str]:
-        parts = self._policies, self._services.relaying, self._services.epochs, self._services.cohorts.nodes
+        parts = (
+            self.policies,
+            self._services.relaying,
+            self._services.epochs,
+            self._services.cohorts.nodes,
+            self._services.certificates,
+        )
         others = filter(None, (*(part.problem for part in parts), floor_warning(self._reconciler.settings)))
         return [*self._reconciler.problems, *others, *self._services.tokens.issuers.problems]
+
+    @property
+    def _edit_note(self) -> list[str]:
+        note = (
+            f"the policy in force was edited in the console; any change to {self.policies.path} replaces it"
+        )
+        return [note] if self.policies.is_edited else []
+
+    async def status(self) -> StatusReport:
+        return await report_status(self._services, self._config, self._problems)
+
+    async def examine(self) -> list[Finding]:
+        status, directory = await self.status(), self._files.directory
+        return await trio.to_thread.run_sync(
+            examine, self._config, directory, status, self._reconciler.box, abandon_on_cancel=True
+        )
+
+    async def edit_policy(self, text: str, based_on: str) -> None:
+        """`based_on` is the digest of the policy that was being edited."""
+        with trio.CancelScope(shield=True):
+            async with self._reloading:
+                if based_on != self._reconciler.policy.digest:
+                    raise RefusedError(
+                        "the policy has changed since this page was opened; copy your text, and reload",
+                        "conflict",
+                    )
+                self._reconciler.policy = await self.policies.edit(text)
+                self._reconciler.everything_changed()
+        await self._reconciler.settle()
+
+    async def _console_link(self) -> str:
+        settings = self._reconciler.settings
+        host = await trio.to_thread.run_sync(find_public_host, settings) or "localhost"
+        authority = join_host_port(host, settings.server.public_port or settings.server.listen.port)
+        return f"https://{authority.removesuffix(':443')}/admin/enter/{self._services.signing_in.make_code()}"
 
     async def reload(self) -> list[str]:
         """Returns warnings. A bad file raises, and the old settings and policy both stay."""
@@ -138,7 +186,7 @@ class Commands:
             settings, waiting = reloadable_part(reconciler.settings, wanted)
             credentials = await trio.to_thread.run_sync(Credentials, settings.server, self._files)
             trust = await trio.to_thread.run_sync(Trust, settings.tokens)
-            reconciler.policy = await self._policies.reload()
+            reconciler.policy = await self.policies.reload()
             reconciler.settings, self._services.credentials = settings, credentials
             reconciler.everything_changed()
             self._services.tokens.issuers.configure(trust)
@@ -146,9 +194,15 @@ class Commands:
             self._services.relaying.configure(await trio.to_thread.run_sync(find_public_host, settings))
         await reconciler.settle()
         await self._services.epochs.follow_settings()
+        await self._services.certificates.follow_settings()
         _log.info("reloaded the settings and the policy")
         slips = policy_warnings(reconciler.policy, reconciler.box, reconciler.devices.values())
-        return [*(f"{name} changes only at a restart" for name in waiting), *slips, *self._problems]
+        return [
+            *(f"{name} changes only at a restart" for name in waiting),
+            *self._edit_note,
+            *slips,
+            *self._problems,
+        ]
 
     async def say_farewell(self) -> None:
         has_peers = self._services.cohorts.say_farewell()
@@ -165,21 +219,23 @@ class Commands:
         self._services.upkeep_soon()
         return [key.report for key in sorted(keyring.usable(), key=lambda key: key.purpose)]
 
-    async def _check_policy(self, request: _admin.CheckPolicy) -> PolicyReport:
+    async def check_policy(self, request: _admin.CheckPolicy) -> PolicyReport:
         reconciler, notes = self._reconciler, []
         policy, settings, devices = reconciler.policy, reconciler.settings, list(reconciler.devices.values())
         if request.draft:
             policy = await trio.to_thread.run_sync(parse_policy, request.draft[1], request.draft[0])
         else:
             try:
-                on_disk = await trio.to_thread.run_sync(read_policy_file, self._policies.path)
+                on_disk = await trio.to_thread.run_sync(read_policy_file, self.policies.path)
             except BeamError as error:
                 if request.source is None:
                     raise
                 on_disk, notes = None, [f"the old policy is in force: {error}"]
-            if on_disk and on_disk.text != policy.text:
-                notes = [f"{self._policies.path} has changes that are not in force; run `beamd reload`"]
+            if on_disk and on_disk.text != self.policies.file_text:
+                notes = [f"{self.policies.path} has changes that are not in force; run `beamd reload`"]
                 policy = policy if request.source else on_disk
+            else:
+                notes += self._edit_note
         if request.source is None or request.target is None:
             return PolicyReport(
                 len(policy.rules), None, notes + policy_warnings(policy, reconciler.box, devices)

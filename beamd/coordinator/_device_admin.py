@@ -1,4 +1,4 @@
-"""What an administrator can do to devices, whichever way the request came."""
+"""What can be done to devices, whichever way the request came."""
 
 import logging
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from beamd._errors import BeamError, RefusedError
 from beamd.coordinator._box import assign_addresses, read_box
 from beamd.coordinator._public_host import find_public_host, public_host_warning
 from beamd.coordinator._reconciler import Reconciler
-from beamd.identity._audit import ADMIN, record
+from beamd.identity._audit import ADMIN, Kind, record
 from beamd.identity._devices import (
     Device,
     delete_device,
@@ -36,7 +36,7 @@ class DeviceAdmin:
     def __init__(self, store: Store, files: Secrets, reconciler: Reconciler) -> None:
         self._store, self._files, self._reconciler = store, files, reconciler
 
-    def _report(self, device: Device) -> DeviceReport:
+    def report(self, device: Device) -> DeviceReport:
         tunnels = self._reconciler.tunnels
         contact = tunnels.contact(device)
         return DeviceReport(
@@ -72,36 +72,41 @@ class DeviceAdmin:
             allowed_ips=_EVERYWHERE if device.full_tunnel else list(inside),
         )
 
-    async def add(self, request: AddDevice) -> AddedDevice:
+    def insert(
+        self, db: Database, request: AddDevice, actor: str, kind: Kind, invite_id: str | None = None
+    ) -> Device:
         public_key = decode_public_key(request.public_key)
+        address, address6 = assign_addresses(db, read_box(db) or self._reconciler.box)
+        wanted = Device(
+            name=request.name,
+            public_key=public_key,
+            address=address,
+            address6=address6,
+            member=request.member,
+            groups=tuple(request.groups),
+            full_tunnel=request.full_tunnel,
+            invite_id=invite_id,
+        )
+        [added] = read_devices(db, self._files, [insert_device(db, self._files, wanted)])
+        if added.banned:
+            raise RefusedError("that key or member is banned; see `beamd ban --list`")
+        record(db, "device_added", actor, added.name, f"{added.member}'s, at {address}", kind)
+        return added
+
+    async def add(self, request: AddDevice) -> AddedDevice:
+        return await self.add_by(lambda db: self.insert(db, request, ADMIN, Kind.CHANGE))
+
+    async def add_by(self, insert: Callable[[Database], Device]) -> AddedDevice:
         public_host = await trio.to_thread.run_sync(find_public_host, self._reconciler.settings)
         warning = public_host_warning(public_host)
         if public_host is None:
             raise BeamError(warning)
-
-        def insert(db: Database) -> Device:
-            address, address6 = assign_addresses(db, read_box(db) or self._reconciler.box)
-            wanted = Device(
-                name=request.name,
-                public_key=public_key,
-                address=address,
-                address6=address6,
-                member=request.member,
-                groups=tuple(request.groups),
-                full_tunnel=request.full_tunnel,
-            )
-            [added] = read_devices(db, self._files, [insert_device(db, self._files, wanted)])
-            if added.banned:
-                raise RefusedError("that key or member is banned; see `beamd ban --list`")
-            record(db, "device_added", ADMIN, added.name, f"{added.member}'s, at {address}")
-            return added
-
         device = await self._store.write(insert)
         self._reconciler.device_changed(device.id)
         _log.info("added the device %s at %s", device.name, device.address)
         await self._reconciler.settle()
         warnings = filter(None, (warning, *self._reconciler.problems))
-        return AddedDevice(self._report(device), self._client_settings(device, public_host), list(warnings))
+        return AddedDevice(self.report(device), self._client_settings(device, public_host), list(warnings))
 
     async def set_groups(self, name: str, groups: list[str]) -> DeviceReport:
         def change(db: Database) -> Device:
@@ -115,19 +120,21 @@ class DeviceAdmin:
         await self._reconciler.settle()
         if self._reconciler.problem:
             raise BeamError(f"the groups are stored, but may not be in force: {self._reconciler.problem}")
-        return self._report(device)
+        return self.report(device)
 
     async def remove(self, name: str) -> DeviceReport:
-        return await self._remove(lambda db: find_device(db, name), ADMIN)
+        return await self.remove_by(lambda db: find_device(db, name), ADMIN)
 
     async def leave(self, caller: Identity) -> None:
-        await self._remove(lambda db: require_identity(db, caller.wavry_id).device_id or 0, caller.label)
+        await self.remove_by(lambda db: require_identity(db, caller.wavry_id).device_id or 0, caller.label)
 
-    async def _remove(self, find: Callable[[Database], int], actor: str) -> DeviceReport:
+    async def remove_by(
+        self, find: Callable[[Database], int], actor: str, kind: Kind = Kind.CHANGE
+    ) -> DeviceReport:
         def delete(db: Database) -> Device:
             [device] = read_devices(db, self._files, [find(db)])
             delete_device(db, device.id)
-            record(db, "device_removed", actor, device.name)
+            record(db, "device_removed", actor, device.name, kind=kind)
             return device
 
         device = await self._store.write(delete)
@@ -138,18 +145,18 @@ class DeviceAdmin:
             raise BeamError(
                 f"{device.name} is removed, but its tunnel is still up: {self._reconciler.problem}"
             )
-        return self._report(device)
+        return self.report(device)
 
     async def show(self, name: str) -> DeviceReport:
         [device] = await self._store.read(lambda db: read_devices(db, self._files, [find_device(db, name)]))
-        return self._report(device)
+        return self.report(device)
 
     async def list_all(self) -> list[DeviceReport]:
         reports = []
         for number, device in enumerate(
             sorted(self._reconciler.devices.values(), key=lambda each: each.name)
         ):
-            reports.append(self._report(device))
+            reports.append(self.report(device))
             if number % 64 == 0:
                 await trio.lowlevel.checkpoint()
         return reports

@@ -33,6 +33,8 @@ class Feed:
         self.is_called = False
         self.pairs: dict[int, None] = {}
         """The devices for which it wants pair keys, oldest first. Every pair would be the square of all."""
+        self.paths: dict[int, str] = {}
+        """What its device last said of its paths to others, for the console's map."""
         self.new_pairs: set[int] = set()
         self.told: object = None
         """What its last news of an epoch was made from."""
@@ -98,6 +100,18 @@ class Feeds:
             feed.is_called = True
             feed.sleep.cancel()
         return device_id in self._by_device
+
+    def note_paths(self, device_id: int, paths: dict[int, str]) -> None:
+        for feed in self._by_device.get(device_id, ()):
+            feed.paths = paths
+
+    def paths_of(self, device_id: int) -> dict[int, str]:
+        """Without those that a ban or the policy has since cut."""
+        feeds = self._by_device.get(device_id)
+        said = feeds[-1].paths.items() if feeds else ()
+        return {
+            peer: path for peer, path in said if peer in self._devices and self._maps.joins(device_id, peer)
+        }
 
     def follow_pairs(self, device_id: int, add: list[int], drop: list[int]) -> None:
         if device_id not in self._by_device:

@@ -43,7 +43,9 @@ class InviteAdmin:
         return Link(host, server.public_port or server.listen.port, invite, self._root_key).text
 
     def _issued(self, host: str, invite: Invite, report: InviteReport) -> IssuedInvite:
-        return IssuedInvite(self.link(host, invite), report, list(filter(None, [public_host_warning(host)])))
+        link, warnings = self.link(host, invite), list(filter(None, [public_host_warning(host)]))
+        suits_a_phone = report.role == "device" and not report.gated
+        return IssuedInvite(link, report, warnings, Link.parse(link).for_browsers if suits_a_phone else None)
 
     def _issue(
         self, db: Database, terms: Terms, uses: int, lifetime: int, actor: str

@@ -7,6 +7,7 @@ from sqlite_utils import Database
 
 from beamd.coordinator._reconciler import Reconciler
 from beamd.identity import _members
+from beamd.identity._accounts import close_accounts
 from beamd.identity._audit import ADMIN, record
 from beamd.identity._bans import pass_ban_to_devices
 from beamd.identity._devices import delete_device
@@ -43,6 +44,9 @@ class MemberAdmin:
 
     async def allow(self, name: str, allowance: int) -> MemberReport:
         return await self._with_allowance(lambda db: _members.find_member(db, name), allowance)
+
+    async def sign_out(self, name: str) -> int:
+        return await self._store.write(lambda db: close_accounts(db, _members.find_member(db, name)))
 
     async def remove(self, name: str, *, with_devices: bool) -> MemberReport:
         def delete(db: Database) -> tuple[MemberReport, list[int]]:

@@ -1,6 +1,7 @@
 """Reads policy.toml: groups, and rules that allow. What no rule allows is refused."""
 
 import difflib
+import hashlib
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -59,6 +60,10 @@ class Policy(msgspec.Struct, frozen=True):
     """All that its rules mention."""
     own_groups: frozenset[str]
     """Those of them that the file fills itself."""
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
 
 
 def labels_of(device: Device) -> set[str]:

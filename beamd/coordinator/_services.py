@@ -8,6 +8,7 @@ import trio
 
 from beamd._errors import BeamError
 from beamd.coordinator._ban_admin import BanAdmin
+from beamd.coordinator._certificates import Certificates
 from beamd.coordinator._cohorts._nodes import Nodes
 from beamd.coordinator._cohorts._registry import Registry
 from beamd.coordinator._cohorts._service import Cohorts
@@ -17,11 +18,15 @@ from beamd.coordinator._gate_admin import GateAdmin
 from beamd.coordinator._invite_admin import InviteAdmin
 from beamd.coordinator._joining import Joining
 from beamd.coordinator._member_admin import MemberAdmin
+from beamd.coordinator._portal import Portal
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._relaying import Relaying
 from beamd.coordinator._route_admin import RouteAdmin
+from beamd.coordinator._signing_in import SigningIn
+from beamd.coordinator._traffic import Traffic
 from beamd.coordinator._user_admin import UserAdmin
 from beamd.identity._audit import Sightings
+from beamd.identity._certificate import Tls
 from beamd.identity._invites import count_open
 from beamd.identity._keyring import SESSION, TOKEN_PURPOSES, Keyring
 from beamd.identity._limits import Limits, Lockout
@@ -44,10 +49,11 @@ class Services:
     """Making one reads secrets from disk."""
 
     def __init__(
-        self, store: Store, files: Secrets, reconciler: Reconciler, certificate: str, root_seed: bytes
+        self, store: Store, files: Secrets, reconciler: Reconciler, own_tls: Tls, root_seed: bytes
     ) -> None:
         self.store, self.files, self.reconciler = store, files, reconciler
-        self._certificate, self._root_seed = certificate, root_seed
+        self._root_seed = root_seed
+        self.certificates = Certificates(own_tls, files, lambda: reconciler.settings)
         self._root_key = verify_key_of(self._root_seed)
         self._started = trio.current_time()
         self._sleep = trio.Event()
@@ -80,6 +86,9 @@ class Services:
             Registry(self.keyring, reconciler, self.joining, self.tokens.verifier, self._root_key),
             Nodes(reconciler, self.relaying.pool, self.relaying.own_id),
         )
+        self.signing_in = SigningIn(store, lambda: reconciler.settings, lambda: self.credentials.admin_tag)
+        self.portal = Portal(store, self.keyring, reconciler, self.devices)
+        self.traffic = Traffic(reconciler, self.relaying, self.cohorts.nodes)
         self.relaying.on_satellites_change = self.cohorts.review_nodes
         reconciler.maps.box_sbrp_key = encode_bytes(verify_key_of(derive_sbrp_seed(root_seed)))
 
@@ -90,7 +99,9 @@ class Services:
     def signed_trust(self, nonce: bytes) -> SignedTrust:
         server = self.reconciler.settings.server
         trust = Trust(
-            self._certificate, server.public_host if server.public_certificate else None, int(time.time())
+            self.certificates.current.certificate,
+            server.public_host if server.public_certificate else None,
+            int(time.time()),
         )
         return SignedTrust.of(trust, self._root_seed, nonce)
 
@@ -146,6 +157,8 @@ class Services:
             nursery.start_soon(self.sightings.run)
             nursery.start_soon(self.relaying.run)
             nursery.start_soon(self.cohorts.run)
+            nursery.start_soon(self.certificates.run)
+            nursery.start_soon(self.traffic.run)
             nursery.start_soon(self.tokens.issuers.run)
             nursery.start_soon(self.tokens.nullifiers.run)
             nursery.start_soon(self._keep_up)

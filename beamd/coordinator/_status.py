@@ -41,6 +41,7 @@ async def report_status(services: Services, config: Path | None, problems: list[
         sbrp_connections=relaying.switchboard.connections,
         devices_gated=sum(each.gated for each in reconciler.devices.values()),
         devices_quarantined=sum(each.quarantined for each in reconciler.devices.values()),
+        certificate=services.certificates.report(),
         exit_port=settings.exit.port if services.cohorts.nodes.own else None,
         seats=services.cohorts.nodes.own.sessions if services.cohorts.nodes.own else 0,
     )

@@ -91,6 +91,11 @@ class Tunnels:
             sent_bytes=before.sent_bytes + traffic.sent_bytes,
         )
 
+    def is_piped(self, device: Device) -> bool:
+        """Whether it reaches the box by WebSocket."""
+        peer = self._wireguard.peers.get(device.public_key or b"")
+        return bool(peer and (path := self._wireguard.path(peer)) and path.is_pipe)
+
     def is_online(self, device: Device) -> bool:
         """Whether it has a session and was heard from within a session's lifetime."""
         peer = self._wireguard.peers.get(device.public_key or b"")

@@ -9,11 +9,13 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 
 import trio
 
+from beamd._errors import BeamError
 from beamd._ratelimit import address_key
 
 _log = logging.getLogger(__name__)
 
 _Address = IPv4Address | IPv6Address
+_STALLED_MILLISECONDS = 30_000
 
 
 class Connection:
@@ -131,3 +133,22 @@ class Reader:
 def send_in_bulk(stream: trio.SocketStream) -> None:
     """Trio lets 16 KiB wait in the kernel, so that a larger message takes several writes and waits."""
     stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 256 << 10)
+
+
+def open_listener(host: str, port: int, setting: str) -> socket.socket:
+    """An empty `host` is every address."""
+    everywhere = not host and socket.has_dualstack_ipv6()
+    family = socket.AF_INET6 if everywhere or ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=1024, dualstack_ipv6=everywhere)
+    except OSError as error:
+        cause = str(error.strerror).partition(" (")[0]
+        raise BeamError(
+            f"cannot listen on TCP port {port}: {cause}; stop the program that has it, or set {setting}"
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _STALLED_MILLISECONDS)
+    # For a WebSocket whose other end has vanished. Accepted sockets inherit these.
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 10)
+    return listener

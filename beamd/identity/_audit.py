@@ -3,6 +3,7 @@
 import collections
 import enum
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import trio
 from sqlite_utils import Database
@@ -49,9 +50,11 @@ def record_all(db: Database, kind: Kind, entries: Sequence[Sequence[str]], at: s
     db.execute("DELETE FROM audit_entry WHERE routine = ? AND number <= ?", [kind, oldest])
 
 
-def record(db: Database, action: str, actor: str, subject: str, details: str = "") -> None:
+def record(
+    db: Database, action: str, actor: str, subject: str, details: str = "", kind: Kind = Kind.CHANGE
+) -> None:
     """Call in the change's own transaction, so that neither exists without the other."""
-    record_all(db, Kind.CHANGE, [(action, actor, subject, details)])
+    record_all(db, kind, [(action, actor, subject, details)])
 
 
 def record_routine(db: Database, action: str, actor: str, subject: str, details: str = "") -> None:
@@ -67,6 +70,34 @@ def read_audit(db: Database, limit: int, action: str | None, *, everything: bool
         [action, limit, everything, Kind.EPOCH],
     )
     return [AuditEntry(*row) for row in rows][::-1]
+
+
+class Search(NamedTuple):
+    """Empty parts match everything. The days are as 2026-03-01, in UTC."""
+
+    action: str = ""
+    words: str = ""
+    first_day: str = ""
+    last_day: str = ""
+
+
+def search_audit(
+    db: Database, search: Search, limit: int = -1, offset: int = 0
+) -> tuple[list[AuditEntry], int]:
+    """Newest first, and how many match in all. What every epoch brings is found only by its action."""
+    matching = (
+        "FROM audit_entry WHERE iif(?1 = '', routine != ?5, action = ?1)"
+        " AND instr(lower(actor || ' ' || subject || ' ' || details), lower(?2))"
+        " AND at >= ?3 AND (?4 = '' OR substr(at, 1, 10) <= ?4)"
+    )
+    values = [*search, Kind.EPOCH]
+    query = f"SELECT at, action, actor, subject, details {matching} ORDER BY id DESC LIMIT ?6 OFFSET ?7"
+    entries = [AuditEntry(*row) for row in db.execute(query, [*values, limit, offset])]
+    return entries, db.execute(f"SELECT count(*) {matching}", values).fetchone()[0]
+
+
+def read_actions(db: Database) -> list[str]:
+    return [each for (each,) in db.execute("SELECT DISTINCT action FROM audit_entry ORDER BY 1")]
 
 
 class Sightings:

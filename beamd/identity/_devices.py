@@ -175,9 +175,10 @@ def find_device(db: Database, typed_name: str) -> int:
 
 
 def revoke_made_by(db: Database, device_id: int) -> None:
-    """And the passkeys that it enrolled: whoever holds the device would keep its rights through either."""
+    """Its invites, passkeys and unused places: whoever holds it would keep its rights through any."""
     db.execute("UPDATE invite SET revoked = 1 WHERE maker_id = ?", [device_id])
     db.execute("DELETE FROM passkey WHERE maker_id = ?", [device_id])
+    db.execute("DELETE FROM place WHERE maker_id = ? AND device_id IS NULL", [device_id])
 
 
 def delete_device(db: Database, device_id: int) -> None:

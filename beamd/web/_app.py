@@ -5,12 +5,14 @@ from quart_trio import QuartTrio
 from werkzeug.exceptions import HTTPException
 
 from beamd._errors import BeamError
+from beamd.coordinator._commands import Commands
 from beamd.coordinator._services import Services
 from beamd.identity._limits import Budget
 from beamd.web import (
     _admin,
     _auth,
     _cohorts,
+    _console,
     _epochs,
     _leases,
     _network,
@@ -41,13 +43,14 @@ _CORS = {
 }
 
 
-def create_app(services: Services) -> QuartTrio:
+def create_app(services: Services, commands: Commands) -> QuartTrio:
     app, api = QuartTrio("beamd.web", static_folder=None), Api(services)
     app.config.update(MAX_CONTENT_LENGTH=MAX_BODY, BODY_TIMEOUT=BODY_SECONDS, RESPONSE_TIMEOUT=30)
     app.request_class = SizedRequest
     for module in _MODULES:
         module.declare(api)
     app.register_blueprint(api.blueprint)
+    app.register_blueprint((pages := _console.declare(services, commands)).blueprint)
 
     @app.before_request
     @app.before_websocket
@@ -69,12 +72,14 @@ def create_app(services: Services) -> QuartTrio:
     @app.errorhandler(BeamError)
     @app.errorhandler(HTTPException)
     async def explain(error: BeamError | HTTPException) -> Response:
+        if has_request_context() and pages.is_asked_for():
+            return pages.error_page(error)
         return failure(error, (request if has_request_context() else websocket).path)
 
     @app.after_request
     async def harden(response: Response) -> Response:
         drop_body()
-        response.headers["Cache-Control"] = "no-store"
+        response.headers.setdefault("Cache-Control", "no-store")
         response.headers["X-Content-Type-Options"] = "nosniff"
         if is_public_path(request.path):
             response.headers.update(_CORS)

@@ -89,7 +89,8 @@ def _failure_body(path: str, status: int, problem: Problem) -> object:
     return Failure(problem, Meta(str(uuid.uuid4()))) if is_enveloped(path) else {"error": problem.message}
 
 
-def failure(error: BeamError | HTTPException, path: str) -> Response:
+def explained(error: BeamError | HTTPException) -> tuple[int, Problem, dict[str, str]]:
+    """A status, words that a stranger may read, and headers."""
     headers = {}
     if isinstance(error, RefusedError):
         status, problem = _STATUSES[error.code], Problem(error.code, str(error), error.details)
@@ -101,6 +102,11 @@ def failure(error: BeamError | HTTPException, path: str) -> Response:
     else:
         _log.error("a request failed: %s", error, extra={"provoked": True})
         status, problem = 500, Problem(*_HTTP_PROBLEMS[500])
+    return status, problem, headers
+
+
+def failure(error: BeamError | HTTPException, path: str) -> Response:
+    status, problem, headers = explained(error)
     if _bibeam.is_bibeam_path(path):
         body: object
         status, body = _bibeam.fault_of(status, problem.code, problem.message, problem.details)

@@ -14,10 +14,9 @@ from beamd.identity._identities import Identity, refuse_if_gated
 from beamd.identity._limits import Budget, client_address
 from beamd.identity._sessions import COOKIE_SCOPE, Session
 from beamd.relay._sbrp_tokens import Grant
+from beamd.web._cookies import ADMIN_COOKIE, refuse_other_sites
 from beamd.wire._addresses import is_within, plain_address
 from beamd.wire._sbrp_api import TUNNEL, daemon_id_of
-
-COOKIE = "freebird_session"
 
 
 class Credential(enum.Enum):
@@ -118,17 +117,10 @@ class Caller:
         await self._admit_session()
         return self.session.identity
 
-    def _is_from_another_site(self) -> bool:
-        """SameSite lets a cookie go to any port of the host, and from any host of its domain."""
-        if site := self._headers.get("Sec-Fetch-Site"):
-            return site not in ("same-origin", "none")
-        origin = self._headers.get("Origin")
-        return origin is not None and origin.partition("://")[2] != self._headers.get("Host")
-
-    async def admit_cookie(self) -> None:
-        if self._is_from_another_site():
-            raise RefusedError("the request comes from another site; use the box's own pages", "forbidden")
-        self._session = await self._services.sessions.check(self._request.cookies.get(COOKIE, ""))
+    async def admit_cookie(self, *, from_any_site: bool = False) -> None:
+        if not from_any_site:
+            refuse_other_sites(self._request)
+        self._session = await self._services.sessions.check(self._request.cookies.get(ADMIN_COOKIE, ""))
         if COOKIE_SCOPE not in self._session.claims.scope:
             raise RefusedError("the cookie is not the admin's; sign in at /admin/login", "unauthorized")
 
@@ -196,7 +188,9 @@ class Caller:
                     raise RefusedError("this needs admin scope; get it from /v1/admin/login", "forbidden")
             case Credential.ADMIN | Credential.ADMIN_KEY | Credential.SESSION_OR_ADMIN:
                 self._admit_key()
-            case Credential.CONSOLE if COOKIE in self._request.cookies and "X-Admin-Key" not in self._headers:
+            case Credential.CONSOLE if (
+                ADMIN_COOKIE in self._request.cookies and "X-Admin-Key" not in self._headers
+            ):
                 await self.admit_cookie()
             case Credential.CONSOLE:
                 self.admit_console_key(self._headers.get("X-Admin-Key", self._bearer))

@@ -14,11 +14,13 @@ from beamd.web._sockets import kept_socket
 from beamd.wire._network import (
     EVENTS_PATH,
     NETWORK_PATH,
+    PATHS_PATH,
     Greeting,
     InviteReport,
     IssuedInvite,
     MemberInvite,
     MemberInvites,
+    Paths,
     Update,
     Wishes,
 )
@@ -77,6 +79,13 @@ def declare(api: Api) -> None:
         caller.spend_change()
         await relaying.switchboard.listeners.take_tunnel_key(caller.identity, body.sbrp_key)
         return await services.routes.take_wishes(caller.identity, body)
+
+    @api.route("PUT", PATHS_PATH, Credential.DEVICE)
+    async def report_paths(caller: Caller, body: Paths) -> Done:
+        """Say how the device reaches other machines. It shows in the console while its socket is open."""
+        named = ((reconciler.device_named(name), path) for name, path in body.paths.items())
+        reconciler.feeds.note_paths(caller.device_id, {peer.id: path for peer, path in named if peer})
+        return Done()
 
     @api.route("DELETE", "/v1/device", Credential.DEVICE)
     async def leave(caller: Caller) -> Done:

@@ -10,7 +10,8 @@ from quart import Response
 from beamd import __version__
 from beamd.web._api import SOCKET, Api, Empty, Route
 from beamd.web._bodies import is_enveloped, is_procedure, json_response
-from beamd.web._guard import COOKIE, Caller, Credential
+from beamd.web._cookies import ADMIN_COOKIE
+from beamd.web._guard import Caller, Credential
 from beamd.wire._bibeam import Fault, is_bibeam_path
 from beamd.wire._epochs import Detail, is_epoch_path
 from beamd.wire._freebird import Refusal, is_freebird_path
@@ -20,7 +21,7 @@ from beamd.wire._wavry import STATUSES, Failure, Meta
 _SCHEMES = {
     "session": {"type": "http", "scheme": "bearer", "bearerFormat": "PASETO v4.local"},
     "admin_key": {"type": "apiKey", "in": "header", "name": "X-Admin-Key"},
-    "admin_cookie": {"type": "apiKey", "in": "cookie", "name": COOKIE},
+    "admin_cookie": {"type": "apiKey", "in": "cookie", "name": ADMIN_COOKIE},
     "metrics_token": {"type": "http", "scheme": "bearer"},
     "peer_token": {"type": "http", "scheme": "bearer", "bearerFormat": "PASETO v4.public"},
     "daemon_key": {"type": "http", "scheme": "bearer"},

@@ -5,7 +5,7 @@ import time
 
 from prometheus_client import CollectorRegistry, Gauge
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
-from quart import Response, request
+from quart import Response
 
 from beamd._errors import RefusedError
 from beamd._times import parse_time
@@ -13,15 +13,14 @@ from beamd.coordinator._user_admin import registered_owner
 from beamd.identity._audit import ADMIN
 from beamd.identity._freebird_views import read_totals
 from beamd.identity._keyring import TOKEN_PURPOSES, VOPRF, Keyring
-from beamd.identity._sessions import COOKIE_SCOPE
 from beamd.tokens._issuers import REFRESH_SECONDS
 from beamd.web._api import Api
 from beamd.web._bodies import json_response
-from beamd.web._guard import COOKIE, Caller, Credential
+from beamd.web._cookies import with_admin_cookie
+from beamd.web._guard import Caller, Credential
 from beamd.wire import _freebird_admin as messages
 from beamd.wire._freebird import EPOCH_SECONDS
 
-_COOKIE_SECONDS = 86400
 _SOON = 7 * 86400
 _STORE = "sqlite"
 
@@ -41,22 +40,12 @@ async def _key_rows(keyring: Keyring) -> messages.KeyRows:
 def _declare_sessions(api: Api) -> None:
     services = api.services
 
-    def with_cookie(value: str, seconds: int) -> Response:
-        response = json_response(messages.Acknowledged())
-        is_secure = request.scheme == "https" or services.reconciler.settings.server.public_certificate
-        response.set_cookie(
-            COOKIE, value, seconds, path="/admin", secure=is_secure, httponly=True, samesite="Strict"
-        )
-        return response
-
     @api.route("POST", "/admin/login", Credential.NONE, answer=messages.Acknowledged)
     async def console_login(caller: Caller, body: messages.AdminLogin) -> Response:
         """Exchange the admin key for a cookie, which lasts a day."""
         caller.admit_console_key(body.api_key)
         services.sightings.note(time.time(), "login", ADMIN, ADMIN, f"from {caller.address}")
-        return with_cookie(
-            services.sessions.begin(None, _COOKIE_SECONDS, COOKIE_SCOPE).session_token, _COOKIE_SECONDS
-        )
+        return with_admin_cookie(services, json_response(messages.Acknowledged()), signed_in=True)
 
     @api.route("POST", "/admin/logout", Credential.NONE, answer=messages.Acknowledged)
     async def console_logout(caller: Caller) -> Response:
@@ -64,7 +53,7 @@ def _declare_sessions(api: Api) -> None:
         with contextlib.suppress(RefusedError):
             await caller.admit_cookie()
             await services.sessions.end(caller.session)
-        return with_cookie("", 0)
+        return with_admin_cookie(services, json_response(messages.Acknowledged()), signed_in=False)
 
 
 def _declare_state(api: Api) -> None:

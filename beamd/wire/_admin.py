@@ -95,6 +95,14 @@ class RemoveMember(_Request):
     with_devices: bool
 
 
+class SignOutMember(_Request):
+    name: str
+
+
+class MakeConsoleLink(_Request):
+    pass
+
+
 class ListPasskeys(_Request):
     pass
 
@@ -227,6 +235,8 @@ Request: TypeAlias = (
     | ListMembers
     | SetAllowance
     | RemoveMember
+    | SignOutMember
+    | MakeConsoleLink
     | ListPasskeys
     | RemovePasskey
     | AddBan

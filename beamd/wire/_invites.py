@@ -12,6 +12,7 @@ from beamd.wire._names import normalise_host
 from beamd.wire._signing import SIGNATURE_SIZE, sign, verifies, verify_key_of
 
 CODE_SIZE = 16
+JOIN_PATH = "/join/"
 _PURPOSE = b"bibeam.invite.v1"
 _NO_EXPIRY = "1970-01-01T00:00:00Z"
 _TIME = re.compile(rb"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?Z")
@@ -76,7 +77,7 @@ class Invite(NamedTuple):
 
 
 class Link(NamedTuple):
-    """beam://HOST:PORT/INVITE#ROOT_KEY"""
+    """beam://HOST:PORT/INVITE#ROOT_KEY, or for a browser https://HOST:PORT/join/INVITE#ROOT_KEY"""
 
     host: str
     port: int
@@ -92,12 +93,16 @@ class Link(NamedTuple):
         )
         try:
             parts = urlsplit("".join(typed.split()).strip("<>\"'`\u2018\u2019\u201c\u201d.,"))
-            if parts.scheme != "beam" or not (parts.hostname and parts.port and parts.fragment):
+            is_for_browsers = parts.scheme == "https" and parts.path.startswith(JOIN_PATH)
+            port = parts.port or (443 if is_for_browsers else None)
+            if not (
+                (parts.scheme == "beam" or is_for_browsers) and parts.hostname and port and parts.fragment
+            ):
                 raise malformed
-            host, port = normalise_host(parts.hostname), parts.port
+            host = normalise_host(parts.hostname)
         except ValueError:
             raise malformed from None
-        invite = Invite.parse(parts.path.strip("/"))
+        invite = Invite.parse(parts.path.removeprefix(JOIN_PATH).strip("/"))
         return cls(host, port, invite, decode_bytes(parts.fragment, "the key at the link's end", 32))
 
     @classmethod
@@ -111,3 +116,8 @@ class Link(NamedTuple):
         return (
             f"beam://{join_host_port(self.host, self.port)}/{self.invite.text}#{encode_bytes(self.root_key)}"
         )
+
+    @property
+    def for_browsers(self) -> str:
+        authority = join_host_port(self.host, self.port).removesuffix(":443")
+        return f"https://{authority}{JOIN_PATH}{self.invite.text}#{encode_bytes(self.root_key)}"

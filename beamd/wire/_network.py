@@ -1,6 +1,6 @@
 """What the box tells a `beam` machine about the network, and what the machine may ask of it."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -10,7 +10,8 @@ from beamd.wire._permits import Ports
 
 NETWORK_PATH = "/v1/network"
 EVENTS_PATH = "/v1/network/events"
-MAX_OFFERS = 16
+PATHS_PATH = "/v1/device/paths"
+MAX_OFFERS, MAX_PATHS = 16, 256
 
 Label = Annotated[str, msgspec.Meta(pattern=r"^[a-z0-9-]{1,63}$(?!\n)")]
 
@@ -104,6 +105,12 @@ class Greeting(Wishes, frozen=True):
     sbrp_key: Annotated[str, msgspec.Meta(max_length=64)] | None = None
 
 
+class Paths(msgspec.Struct):
+    """How the device reaches each machine that it is talking to, by name."""
+
+    paths: Annotated[dict[Label, Literal["direct", "relay", "websocket"]], msgspec.Meta(max_length=MAX_PATHS)]
+
+
 class MemberInvite(msgspec.Struct, forbid_unknown_fields=True):
     """Each use adds a new member; with `own`, a device of the caller's member."""
 
@@ -135,9 +142,12 @@ class InviteReport(msgspec.Struct):
 
 
 class IssuedInvite(msgspec.Struct):
+    """`browser_link` is null for an invite that only a Linux machine can use."""
+
     link: str
     invite: InviteReport
     warnings: list[str]
+    browser_link: str | None = None
 
 
 class MemberInvites(msgspec.Struct):

@@ -43,6 +43,17 @@ class AddedDevice(msgspec.Struct):
     warnings: list[str]
 
 
+class CertificateReport(msgspec.Struct):
+    """`source` is self-signed, file or acme. `problem` is why there is no newer one."""
+
+    source: str
+    names: list[str]
+    expires_at: str
+    sha256: str
+    covers_public_host: bool
+    problem: str | None
+
+
 class StatusReport(msgspec.Struct):
     version: str
     uptime_seconds: int
@@ -71,6 +82,7 @@ class StatusReport(msgspec.Struct):
     exit_port: int | None = None
     """Of an exit or a forwarder."""
     seats: int = 0
+    certificate: CertificateReport | None = None
 
 
 class ImportedDevice(msgspec.Struct):
@@ -103,6 +115,7 @@ class PasskeyReport(msgspec.Struct):
     member: str
     maker: str | None
     created_at: str
+    opens: str = "tokens"
 
 
 class BanOutcome(msgspec.Struct):

@@ -18,7 +18,7 @@ from beamd.coordinator._backup import read_backup
 from beamd.coordinator._box import read_box, read_root_seed
 from beamd.coordinator._policy_file import parse_policy
 from beamd.coordinator._policy_store import stored_policy_text
-from beamd.identity import _gating
+from beamd.identity import _accounts, _gating
 from beamd.identity._audit import read_audit
 from beamd.identity._bans import read_bans
 from beamd.identity._devices import Contact, read_devices
@@ -137,7 +137,8 @@ def test_format_3_opens_whole(state_1):
 
 async def test_format_4_opens_whole_and_its_tokens_stay_spent(state_1):
     with at_format(state_1, 4) as db:
-        assert passkeys_named(db, "guest") == [("AAAA", "guest", 2, 2, "a key", 7)]
+        assert passkeys_named(db, "guest") == [("AAAA", "guest", 2, 2, "a key", 7, None, None)]
+        assert db.execute("SELECT text = file_text FROM policy").fetchone() == (1,)
         assert member_with_user_id(db, "Guest@example.org") == 2
     marks = [
         Mark(SpentUnder(tag, False, None), byte * 32)
@@ -145,6 +146,14 @@ async def test_format_4_opens_whole_and_its_tokens_stay_spent(state_1):
     ]
     with Store(state_1) as store:
         assert await Nullifiers(store).spend(marks) == [Fate.REPLAYED, Fate.FRESH, Fate.KEY_CLOSED]
+
+
+def test_format_5_opens_whole(state_1):
+    with at_format(state_1, 5) as db:
+        assert _accounts.account_of_session(db, "a cookie", 0) == (1, 2, "guest")
+        assert _accounts.read_places(db, 1) == [(1, "guest", "an invite", None, "family kids", 1)]
+        assert [each["opens"] for each in db.view("passkeys").rows] == ["tokens", "page", "console"]
+        assert stored_policy_text(db) == "# from the console"
 
 
 def test_a_wallet_of_format_1_opens_whole(tmp_path):

@@ -12,9 +12,10 @@ import msgspec
 from beamd._errors import BeamError
 from beamd._settings._load import load_settings, policy_path
 from beamd._settings._schema import Settings
-from beamd._times import format_time
+from beamd._times import format_time, parse_time
 from beamd.coordinator._backup import check_state
 from beamd.coordinator._box import DEFAULT_PORT, Box, choose_address, choose_address6, find_collision
+from beamd.coordinator._certificates import FILE, OWN
 from beamd.coordinator._doctor._finding import Finding, Level
 from beamd.coordinator._doctor._firewalls import check_firewalls
 from beamd.coordinator._policy_store import read_policy_file
@@ -27,16 +28,17 @@ from beamd.host._tun import check_interface_name
 from beamd.store._database import FILE_NAME
 from beamd.wire._addresses import is_private
 from beamd.wire._leases import EXIT, RELAY
-from beamd.wire._reports import StatusReport
+from beamd.wire._reports import CertificateReport, StatusReport
 from beamd.wireguard._sockets import UdpSockets
 
-_CLOCK_TOLERANCE = 120
+_CLOCK_TOLERANCE, _SOON = 120, 7 * 86400
 _LEAST_FREE, _LITTLE_FREE = 64 << 20, 1 << 30
 
 
 def _daemon(status: StatusReport | None, port: int) -> Iterator[Finding]:
     if status is not None:
-        yield from (Finding.of("daemon", "problem", problem) for problem in status.problems)
+        elsewhere = status.certificate and status.certificate.problem
+        yield from (Finding.of("daemon", "problem", each) for each in status.problems if each != elsewhere)
         yield Finding("daemon", "ok", f"beamd {status.version} is running")
         return
     remedy = "start it; if it stops again, `journalctl -u beamd` says why"
@@ -115,6 +117,29 @@ def _clock(status: StatusReport | None, directory: Path) -> Iterator[Finding]:
         yield Finding("clock", "ok", "synchronised")
 
 
+def _certificate(report: CertificateReport, host: str | None) -> Iterator[Finding]:
+    left, remedy = (
+        parse_time(report.expires_at) - time.time(),
+        "renew it; beamd picks the new files up by itself",
+    )
+    if report.problem:
+        yield Finding.of("certificate", "problem", report.problem)
+    if report.source == OWN:
+        yield Finding("certificate", "ok", "self-signed, which `beam` pins and browsers warn of")
+    elif left <= 0:
+        yield Finding(
+            "certificate", "problem", f"it expired at {report.expires_at}", None if report.problem else remedy
+        )
+    elif not report.covers_public_host:
+        yield Finding(
+            "certificate", "warning", f"it is not for {host}", "get one that is, or browsers will warn"
+        )
+    elif report.source == FILE and left < _SOON:
+        yield Finding("certificate", "warning", f"it expires at {report.expires_at}", remedy)
+    else:
+        yield Finding("certificate", "ok", f"good until {report.expires_at}")
+
+
 def _disk(directory: Path) -> Iterator[Finding]:
     usage = shutil.disk_usage(next(each for each in (directory, *directory.parents) if each.exists()))
     detail = f"{usage.free >> 20} MiB free for {directory}"
@@ -150,16 +175,21 @@ def examine_satellite(config: Path | None, role: str, status: StatusReport | Non
         with _reported("firewall", findings):
             if uplink:
                 findings += check_firewalls(
-                    None, "", uplink, None, None if seats else port, seats, is_exit=role == EXIT
+                    None, "", uplink, {}, None if seats else port, seats, is_exit=role == EXIT
                 )
         findings += _forwarding(running=status is not None) if role == EXIT else ()
     return findings
 
 
-def examine(config: Path | None, directory: Path, status: StatusReport | None) -> list[Finding]:
-    """Blocks. Where the daemon is running, what it says overrides what the files say."""
+def examine(
+    config: Path | None, directory: Path, status: StatusReport | None, box: Box | None = None
+) -> list[Finding]:
+    """Blocks. Where the daemon is running, what it says overrides what the files say.
+
+    The daemon itself gives its `box`, and is spared the check that copies the whole database.
+    """
     findings: list[Finding] = []
-    settings, box = Settings(), None
+    settings = Settings()
     with _reported("settings", findings):
         settings = load_settings(config)
         findings.append(Finding("settings", "ok", "valid"))
@@ -168,7 +198,7 @@ def examine(config: Path | None, directory: Path, status: StatusReport | None) -
         findings.append(
             Finding("policy", "ok", f"valid, with {len(policy.rules)} rule(s)" if policy else "no file")
         )
-    if (directory / FILE_NAME).exists():
+    if not box and (directory / FILE_NAME).exists():
         with _reported("database", findings), as_owner_of(directory):
             box, count = check_state(directory)
             findings.append(Finding("database", "ok", f"sound, with {count} device(s)"))
@@ -177,18 +207,20 @@ def examine(config: Path | None, directory: Path, status: StatusReport | None) -
     port = status.port if status else settings.wireguard.port or (box.port if box else DEFAULT_PORT)
     host = status.public_host if status else find_public_host(settings)
     listen = settings.server.listen
-    https_port = None if listen.host in ("127.0.0.1", "::1") else listen.port
+    tcp_ports = {} if listen.host in ("127.0.0.1", "::1") else {listen.port: "`beam` machines"}
+    tcp_ports |= {settings.tls.acme_port: "ACME"} if settings.tls.acme else {}
     relay_port = status.relay_port if status else settings.relay.port if settings.relay.enabled else None
     uplink, seats = find_uplink(ignoring=interface), settings.exit if settings.exit.enabled else None
     likely = msgspec.structs.replace(box or Box(b"", port, choose_address([]), choose_address6()), port=port)
     checks: dict[str, Iterable[Finding]] = {
         "daemon": _daemon(status, port),
         "public host": _public_host(host, chosen=host is not None and host == settings.server.public_host),
-        "firewall": check_firewalls(likely, interface, uplink, https_port, relay_port, seats)
+        "firewall": check_firewalls(likely, interface, uplink, tcp_ports, relay_port, seats)
         if uplink
         else (),
         "forwarding": _forwarding(running=status is not None),
         "subnet": _subnets(box, interface) if box else (),
+        "certificate": _certificate(status.certificate, host) if status and status.certificate else (),
         "clock": _clock(status, directory),
         "disk": _disk(directory),
     }

@@ -21,24 +21,24 @@ _FOR_THE_RELAY = "(the relay)"
 
 
 def _packets(
-    box: Box | None, tunnel: str, uplink: Uplink, https_port: int | None, relay_port: int | None
+    box: Box | None, tunnel: str, uplink: Uplink, tcp_ports: dict[int, str], relay_port: int | None
 ) -> Iterator[tuple[str, Packet]]:
     outside, own = uplink.interface, ip_address(uplink.address)
     if box:
-        yield from _box_packets(box, tunnel, uplink, https_port)
+        yield from _box_packets(box, tunnel, uplink, tcp_ports)
     if relay_port:
         packet = Packet("input", outside, "", _ANYWHERE[own.version], own, relay_port)
         yield f"input to UDP port {relay_port} {_FOR_THE_RELAY}", packet
 
 
 def _box_packets(
-    box: Box, tunnel: str, uplink: Uplink, https_port: int | None
+    box: Box, tunnel: str, uplink: Uplink, tcp_ports: dict[int, str]
 ) -> Iterator[tuple[str, Packet]]:
     outside, own = uplink.interface, ip_address(uplink.address)
     yield f"input to UDP port {box.port}", Packet("input", outside, "", _ANYWHERE[own.version], own, box.port)
-    if https_port:
-        packet = Packet("input", outside, "", _ANYWHERE[own.version], own, https_port, "tcp")
-        yield f"input to TCP port {https_port} (for `beam` machines)", packet
+    for port, purpose in tcp_ports.items():
+        packet = Packet("input", outside, "", _ANYWHERE[own.version], own, port, "tcp")
+        yield f"input to TCP port {port} (for {purpose})", packet
     for address in (box.address, box.address6):
         device, other, anywhere = address.network[-2], address.network[-3], _ANYWHERE[address.version]
         yield "devices' DNS queries to the box", Packet("input", tunnel, "", device, address.ip, 53)
@@ -116,13 +116,13 @@ def check_firewalls(
     box: Box | None,
     tunnel: str,
     uplink: Uplink,
-    https_port: int | None,
+    tcp_ports: dict[int, str],
     relay_port: int | None,
     seats: Exit | None = None,
     *,
     is_exit: bool = True,
 ) -> Iterator[Finding]:
-    filters, packets = _foreign_filters(), list(_packets(box, tunnel, uplink, https_port, relay_port))
+    filters, packets = _foreign_filters(), list(_packets(box, tunnel, uplink, tcp_ports, relay_port))
     packets += _seat_packets(seats, uplink, is_exit=is_exit) if seats else ()
     found: dict[str, list[tuple[str, Block, Packet]]] = {}
     for purpose, packet in packets:

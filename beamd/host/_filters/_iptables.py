@@ -1,6 +1,7 @@
 """Reads the filter tables of iptables, in both of its back ends. nft cannot explain their matches."""
 
 import functools
+import os
 import shlex
 from collections.abc import Iterator
 from ipaddress import ip_network
@@ -60,7 +61,9 @@ def read_iptables_filters() -> Iterator[Filter]:
         for command in (f"{family}tables-nft", f"{family}tables-legacy"):
             # Asking the legacy back end for a table would create it.
             loaded = Path(f"/proc/net/{family}_tables_names")
-            if command.endswith("legacy") and not (loaded.exists() and "filter" in loaded.read_text()):
+            if command.endswith("legacy") and not (
+                os.access(loaded, os.R_OK) and "filter" in loaded.read_text()
+            ):
                 continue
             if not (program := find_program(f"{command}-save")):
                 continue
