@@ -8,7 +8,7 @@ import click
 from beamd._text import decode_text, read_bytes
 from beamd.cli._output import json_option, print_json, print_listing, warn
 from beamd.cli._socket import call
-from beamd.wire._admin import ApproveRoute, CheckPolicy, ListRoutes, RevokeRoute, ShowPolicy
+from beamd.wire._admin import ApproveRoute, CheckPolicy, ListRoutes, Reload, RevokeRoute, ShowPolicy
 from beamd.wire._permits import PROTOCOLS
 from beamd.wire._reports import PolicyReport, RouteReport
 
@@ -51,6 +51,13 @@ def check(
 def show() -> None:
     """Print the policy that is in force."""
     click.echo(call(ShowPolicy(), str).encode(), nl=False)
+
+
+@policy.command("use-file")
+def use_file() -> None:
+    """Reload, and put the file in force in place of a policy that was edited in the console."""
+    for warning in call(Reload(use_policy_file=True), list[str]):
+        warn(warning)
 
 
 @click.group()

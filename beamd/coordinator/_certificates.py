@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import trio
 from cryptography.hazmat.primitives import hashes
@@ -47,6 +48,8 @@ class Certificates:
         self._read_from: object = None
         self._authority = ""
         """The ACME directory that `current` came from."""
+        self._ordering: object = None
+        self._unsaved = b""
         self._attempt, self._loading = trio.CancelScope(), trio.Lock()
 
     @property
@@ -83,11 +86,9 @@ class Certificates:
             _log.warning("%s", problem)
         self.problem = problem
 
-    def _load_files(self) -> Tls | None:
+    def _load_files(self, paths: tuple[Path, Path]) -> Tls | None:
         """Blocks. None if they are as they were."""
-        tls, was, self._read_from = self._settings().tls, self._read_from, None
-        assert tls.certificate
-        paths = tls.certificate, tls.key or tls.certificate
+        was, self._read_from = self._read_from, None
         chain, key = (read_bytes(each, _MAX_SIZE) for each in paths)
         loaded = None if (chain, key) == was else parse_tls(chain, key, *paths)
         self._read_from = chain, key
@@ -106,7 +107,8 @@ class Certificates:
         async with self._loading:
             if (tls := self._settings().tls).certificate:
                 try:
-                    if loaded := await trio.to_thread.run_sync(self._load_files):
+                    paths = tls.certificate, tls.key or tls.certificate
+                    if loaded := await trio.to_thread.run_sync(self._load_files, paths):
                         self._serve(loaded, FILE)
                 except BeamError as error:
                     self._fail("tls.certificate cannot be used", error)
@@ -115,24 +117,33 @@ class Certificates:
             if not tls.acme:
                 self._serve(self._own, OWN)
             elif self.source != ACME and (stored := await trio.to_thread.run_sync(self._load_stored)):
-                self._serve(stored[0], ACME)
-                self._authority = stored[1]
+                is_usable = stored[0].leaf.not_valid_after_utc.timestamp() > time.time() and stored[0].covers(
+                    self._settings().server.public_host or ""
+                )
+                if is_usable or self.source == OWN:
+                    self._serve(stored[0], ACME)
+                    self._authority = stored[1]
 
     async def follow_settings(self) -> None:
         """Call at start, and after a reload, which also has a failed order tried again."""
         await self._load()
-        self._attempt.cancel()
+        settings = self._settings()
+        if self._ordering != (settings.tls, settings.server.public_host):  # orders count against a quota
+            self._attempt.cancel()
 
     async def _renew(self, settings: Settings, host: str) -> None:
-        ordered = await order_certificate(settings.tls, host, self._files)
+        self._ordering = settings.tls, host
+        try:
+            ordered = await order_certificate(settings.tls, host, self._files)
+        finally:
+            self._ordering = None
         pem = f"{settings.tls.acme_directory}\n{ordered}".encode()
         issued = parse_tls(pem, pem, "the authority's answer", "the order")
         if not issued.covers(host):
             raise BeamError(f"the authority's certificate is not for {host}; check tls.acme_directory")
         self._serve(issued, ACME)
         self._authority = settings.tls.acme_directory
-        with trio.CancelScope(shield=True):
-            await trio.to_thread.run_sync(write_file, self._files.directory / _ACME_FILE, pem)
+        self._unsaved = pem
         if _renewal_time(issued) <= time.time():
             raise BeamError("the new certificate is already due for renewal; set the box's clock right")
 
@@ -143,12 +154,17 @@ class Certificates:
                 ACME,
                 settings.tls.acme_directory,
             ) and self.current.covers(host)
-            if fits and (left := _renewal_time(self.current) - time.time()) > 0:
-                await trio.sleep(min(left, _LONGEST_SLEEP))
-                continue
             try:
-                await self._renew(settings, host)
-                waits = delays(_LONGEST_RETRY, _FIRST_RETRY)
+                if fits and (left := _renewal_time(self.current) - time.time()) > 0:
+                    if self._unsaved:
+                        await trio.to_thread.run_sync(
+                            write_file, self._files.directory / _ACME_FILE, self._unsaved
+                        )
+                        self._unsaved = b""
+                    self.problem, waits = None, delays(_LONGEST_RETRY, _FIRST_RETRY)
+                    await trio.sleep(min(left, _LONGEST_SLEEP))
+                else:
+                    await self._renew(settings, host)
             except BeamError as error:
                 self._fail("ACME has failed", error)
                 await trio.sleep(next(waits))

@@ -124,8 +124,8 @@ class Commands:
                 return await services.members.sign_out(name)
             case _admin.GetStatus():
                 return await self.status()
-            case _admin.Reload():
-                return await self.reload()
+            case _admin.Reload(use_policy_file):
+                return await self.reload(use_policy_file=use_policy_file)
             case _admin.Import():
                 return await self._import(request)
             case _admin.AdoptRestore():
@@ -145,9 +145,7 @@ class Commands:
 
     @property
     def _edit_note(self) -> list[str]:
-        note = (
-            f"the policy in force was edited in the console; any change to {self.policies.path} replaces it"
-        )
+        note = "the policy in force was edited in the console; `beamd policy use-file` returns to the file"
         return [note] if self.policies.is_edited else []
 
     async def status(self) -> StatusReport:
@@ -171,6 +169,8 @@ class Commands:
                 self._reconciler.policy = await self.policies.edit(text)
                 self._reconciler.everything_changed()
         await self._reconciler.settle()
+        if self._reconciler.problem:
+            raise BeamError(f"the policy is stored, but may not be in force: {self._reconciler.problem}")
 
     async def _console_link(self) -> str:
         settings = self._reconciler.settings
@@ -178,7 +178,7 @@ class Commands:
         authority = join_host_port(host, settings.server.public_port or settings.server.listen.port)
         return f"https://{authority.removesuffix(':443')}/admin/enter/{self._services.signing_in.make_code()}"
 
-    async def reload(self) -> list[str]:
+    async def reload(self, *, use_policy_file: bool = False) -> list[str]:
         """Returns warnings. A bad file raises, and the old settings and policy both stay."""
         reconciler = self._reconciler
         async with self._reloading:
@@ -186,7 +186,7 @@ class Commands:
             settings, waiting = reloadable_part(reconciler.settings, wanted)
             credentials = await trio.to_thread.run_sync(Credentials, settings.server, self._files)
             trust = await trio.to_thread.run_sync(Trust, settings.tokens)
-            reconciler.policy = await self.policies.reload()
+            reconciler.policy = await self.policies.reload(over_edit=use_policy_file)
             reconciler.settings, self._services.credentials = settings, credentials
             reconciler.everything_changed()
             self._services.tokens.issuers.configure(trust)
@@ -232,7 +232,8 @@ class Commands:
                     raise
                 on_disk, notes = None, [f"the old policy is in force: {error}"]
             if on_disk and on_disk.text != self.policies.file_text:
-                notes = [f"{self.policies.path} has changes that are not in force; run `beamd reload`"]
+                command = "policy use-file" if self.policies.is_edited else "reload"
+                notes = [f"{self.policies.path} has changes that are not in force; run `beamd {command}`"]
                 policy = policy if request.source else on_disk
             else:
                 notes += self._edit_note

@@ -1,6 +1,7 @@
 """Which policy is in force. The last accepted file is kept in the database, so that a bad or missing
 file never opens the network, even across a restart."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -48,37 +49,49 @@ class PolicyStore:
             None if text is None else await trio.to_thread.run_sync(parse_policy, text, "the stored policy")
         )
 
-    async def _adopt(self) -> Policy:
+    async def _adopt(self, *, over_edit: bool) -> Policy:
+        """A file never displaces the console's policy unasked: an upgrade may have put the default there."""
         row = await self._store.read(lambda db: db.execute("SELECT text, file_text FROM policy").fetchone())
-        (stored, as_read), policy = (
-            row or (None, None),
-            await trio.to_thread.run_sync(read_policy_file, self.path),
-        )
-        if policy and policy.text != as_read:
-            await self._store.write(lambda db: _save(db, policy, policy.text, self.path.name))
+        stored, as_read = row or (None, None)
+        policy, self.problem = await trio.to_thread.run_sync(read_policy_file, self.path), None
+        if not policy:
+            if over_edit:
+                raise BeamError(f"there is no {self.path}; write it first")
+            if as_read:
+                self.problem = (
+                    f"{self.path} is missing, so the last policy stays; `beamd policy show` prints it"
+                )
+        elif over_edit or stored in (as_read, policy.text):
+            if (stored, as_read) != (policy.text, policy.text):
+                await self._store.write(lambda db: _save(db, policy, policy.text, self.path.name))
             stored = as_read = policy.text
-        missing = f"{self.path} is missing, so the last policy stays; `beamd policy show` prints it"
-        self.problem, self.file_text = missing if as_read and not policy else None, as_read
-        self.is_edited = stored != as_read
-        return (
-            (policy if not self.is_edited else None)
-            or await self._stored()
-            or parse_policy(DEFAULT_TEXT, "the default policy")
-        )
+        elif policy.text != as_read:
+            self.problem = (
+                f"{self.path} has changed, but the policy that was edited in the console stays; "
+                "run `beamd policy use-file`, or save the console's again to keep it"
+            )
+        self.file_text, self.is_edited = as_read, stored != as_read
+        if policy and not self.is_edited:
+            return policy
+        return await self._stored() or parse_policy(DEFAULT_TEXT, "the default policy")
 
     async def edit(self, text: str) -> Policy:
-        """The service cannot write the file, so this holds until the file next changes."""
+        """The service cannot write the file, so this is kept in the database alone."""
         try:
             policy = await trio.to_thread.run_sync(parse_policy, text, "the policy")
         except BeamError as error:
             raise RefusedError(str(error)) from None
-        await self._store.write(lambda db: _save(db, policy, self.file_text, "the console"))
-        self.is_edited = text != self.file_text
+        seen, problem = self.file_text, self.problem
+        with contextlib.suppress(BeamError):
+            if on_disk := await trio.to_thread.run_sync(read_policy_file, self.path):
+                seen, problem = on_disk.text, None
+        await self._store.write(lambda db: _save(db, policy, seen, "the console"))
+        self.file_text, self.problem, self.is_edited = seen, problem, text != seen
         return policy
 
-    async def reload(self) -> Policy:
+    async def reload(self, *, over_edit: bool = False) -> Policy:
         try:
-            return await self._adopt()
+            return await self._adopt(over_edit=over_edit)
         except BeamError as error:
             self.problem = f"the old policy stays: {error}"
             raise

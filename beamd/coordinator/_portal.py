@@ -131,9 +131,6 @@ class Portal:
         def find(db: Database) -> int:
             if not (device_id := _place(db, account, place_id).device_id):
                 raise RefusedError("that device has been removed already", "not_found")
-            query = "SELECT banned FROM devices JOIN device USING (name) WHERE id = ?"
-            if db.execute(query, [device_id]).fetchone()[0]:
-                raise RefusedError("that device is banned, so only the admin can remove it", "forbidden")
             _accounts.fill_place(db, place_id, None)
             return device_id
 

@@ -20,6 +20,8 @@ from beamd.identity._members import member_name_of
 SESSION_SECONDS = 400 * 86400
 """The longest that browsers keep a cookie. Without a passkey, it is the only way back in."""
 MAX_ACCOUNTS, MAX_PLACES, MAX_SESSIONS = 65536, 64, 16
+_NOW = "strftime('%Y-%m-%dT%H:%M:%SZ')"
+_LIVE = f"coalesce(place.expires_at > {_NOW}, 1)"
 
 
 class Account(NamedTuple):
@@ -47,6 +49,9 @@ def require_account(db: Database, account_id: int | None) -> Account:
         raise RefusedError("you are not signed in; open your invite", "unauthorized")
     if member_is_banned(db, member := member_name_of(db, row[0])):
         raise RefusedError("you are banned from this network; ask its admin", "user_banned")
+    held = "SELECT 1 FROM place JOIN device ON device.id = device_id JOIN devices USING (name)"
+    if db.execute(f"{held} WHERE account_id = ? AND banned", [account_id]).fetchone():
+        raise RefusedError("one of your devices is banned; ask the network's admin", "user_banned")
     return Account(account_id or 0, row[0], member)
 
 
@@ -76,6 +81,7 @@ def end_session(db: Database, token: str) -> None:
 
 def end_all_sessions(db: Database) -> None:
     db.execute("DELETE FROM account_session")
+    db.execute("DELETE FROM place WHERE device_id IS NULL")
     db.execute("DELETE FROM passkey WHERE admin_tag IS NOT NULL")
 
 
@@ -91,31 +97,35 @@ def add_account(db: Database, member_id: int) -> Account:
 
 
 def add_place(db: Database, account_id: int, member_id: int, invite_id: str, terms: Terms) -> None:
+    """If it is never filled it ends with the invite, though not within the hour."""
+    db.execute(f"DELETE FROM place WHERE expires_at <= {_NOW}")  # noqa: S608 - fixed text
     if db.table("place").count_where("account_id = ?", [account_id]) >= MAX_PLACES:
         raise RefusedError(f"you have your limit of {MAX_PLACES} devices; ask the admin to add more")
     db.execute(
-        "INSERT INTO place (account_id, member_id, invite_id, maker_id, device_name, group_names)"
-        " VALUES (?, ?, ?, ?, ?, ?)",
+        "INSERT INTO place (account_id, member_id, invite_id, maker_id, device_name, group_names, expires_at)"
+        " SELECT ?, ?, ?3, ?, ?, ?, max(expires_at, strftime('%Y-%m-%dT%H:%M:%SZ', 'now', '1 hour'))"
+        " FROM invite WHERE id = ?3",
         [account_id, member_id, invite_id, terms.maker_id, terms.device_name, " ".join(terms.groups)],
     )
 
 
 def read_places(db: Database, account_id: int) -> list[Place]:
     rows = db.execute(
-        "SELECT place.id, name, invite_id, device_name, group_names, device_id"
-        " FROM place JOIN member ON member.id = member_id WHERE account_id = ? ORDER BY place.id",
+        "SELECT place.id, name, invite_id, device_name, group_names, device_id"  # noqa: S608
+        f" FROM place JOIN member ON member.id = member_id WHERE account_id = ? AND {_LIVE}"
+        " ORDER BY place.id",
         [account_id],
     )
     return [Place(*row) for row in rows]
 
 
 def fill_place(db: Database, place_id: int, device_id: int | None) -> None:
-    db.execute("UPDATE place SET device_id = ? WHERE id = ?", [device_id, place_id])
+    db.execute("UPDATE place SET device_id = ?, expires_at = NULL WHERE id = ?", [device_id, place_id])
 
 
 def count_places(db: Database, member_id: int) -> tuple[int, int]:
     """All of the member's, and the empty."""
-    query = "SELECT count(*), count(*) - count(device_id) FROM place WHERE member_id = ?"
+    query = f"SELECT count(*), count(*) - count(device_id) FROM place WHERE member_id = ? AND {_LIVE}"  # noqa: S608
     every, empty = db.execute(query, [member_id]).fetchone()
     return every, empty
 

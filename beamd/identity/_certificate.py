@@ -103,18 +103,20 @@ def parse_tls(chain: bytes, key: bytes, chain_name: object, key_name: object) ->
             f"the key in {key_name} is not that of {chain_name}; give a pair that belongs together"
         )
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    # OpenSSL takes only a path, and the files may have changed since they were read.
-    with open(os.memfd_create("tls"), "wb") as file:
-        for each in (leaf, *(each for each in certificates if each != leaf)):
-            file.write(each.public_bytes(serialization.Encoding.PEM))
-        file.write(private_pem(private).encode())
-        file.flush()
-        try:
+    try:
+        # OpenSSL takes only a path, and the files may have changed since they were read.
+        with open(os.memfd_create("tls"), "wb") as file:
+            for each in (leaf, *(each for each in certificates if each != leaf)):
+                file.write(each.public_bytes(serialization.Encoding.PEM))
+            file.write(private_pem(private).encode())
+            file.flush()
             context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
-        except ssl.SSLError as error:
-            raise BeamError(
-                f"OpenSSL refuses {chain_name} ({error.reason}); get a stronger certificate"
-            ) from None
+    except ssl.SSLError as error:
+        raise BeamError(
+            f"OpenSSL refuses {chain_name} ({error.reason}); get a stronger certificate"
+        ) from None
+    except OSError as error:
+        raise BeamError(f"cannot load {chain_name}: {error.strerror}; check the box's limits") from None
     return Tls(context, leaf)
 
 

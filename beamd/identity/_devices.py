@@ -152,6 +152,8 @@ def insert_device(db: Database, files: Secrets, device: Device) -> int:
             device.attester,
         ],
     ).fetchone()
+    given_away = "device_name = ? AND device_id IS NULL AND invite_id IS NOT ?"
+    db.execute(f"DELETE FROM place WHERE {given_away}", [name, device.invite_id])  # noqa: S608 - fixed text
     set_groups(db, device_id, device.groups)
     routes = [(device_id, str(route)) for route in device.routes]
     db.conn.executemany("INSERT INTO device_route VALUES (?, ?, 1, 1)", routes)
@@ -163,6 +165,9 @@ def set_groups(db: Database, device_id: int, typed_names: Iterable[str]) -> None
     db.execute("DELETE FROM device_group WHERE device_id = ?", [device_id])
     rows = [(device_id, each) for each in normalise_groups(typed_names)]
     db.conn.executemany("INSERT INTO device_group VALUES (?, ?)", rows)
+    # Or its holder could get the old groups back, by adding it again.
+    names = " ".join(name for _, name in rows)
+    db.execute("UPDATE place SET group_names = ? WHERE device_id = ?", [names, device_id])
 
 
 def find_device(db: Database, typed_name: str) -> int:
@@ -182,6 +187,14 @@ def revoke_made_by(db: Database, device_id: int) -> None:
 
 
 def delete_device(db: Database, device_id: int) -> None:
+    """A lost phone has the cookie of the page that added it, and a ban must outlast the removal."""
+    for account_id, is_banned in db.execute(
+        "SELECT account_id, banned FROM place JOIN device ON device.id = device_id JOIN devices USING (name)"
+        " WHERE device_id = ?",
+        [device_id],
+    ).fetchall():
+        db.execute("DELETE FROM account_session WHERE account_id = ?", [account_id])
+        db.execute("DELETE FROM account WHERE id = ? AND ?", [account_id, is_banned])
     revoke_made_by(db, device_id)
     db.table("device").delete(device_id)
 

@@ -107,7 +107,10 @@ def count_open(db: Database, now: float) -> int:
 
 
 def name_is_promised(db: Database, name: str, now: float) -> bool:
-    query = f"SELECT 1 FROM invite WHERE device_name = :name AND {_OPEN}"  # noqa: S608 - fixed text
+    query = (
+        f"SELECT 1 FROM invite WHERE device_name = :name AND {_OPEN}"  # noqa: S608 - fixed text
+        " UNION ALL SELECT 1 FROM place WHERE device_name = :name AND coalesce(expires_at > :now, 1)"
+    )
     return bool(db.execute(query, {"name": name, "now": format_time(now)}).fetchone())
 
 
@@ -198,6 +201,7 @@ def invite_with(db: Database, files: Secrets, code: bytes, signature: bytes) -> 
 
 
 def revoke_invite(db: Database, invite_id: str, actor: str, *, routine: bool = False) -> None:
+    db.execute("DELETE FROM place WHERE invite_id = ? AND device_id IS NULL", [invite_id])
     if db.execute("UPDATE invite SET revoked = 1 WHERE id = ? AND NOT revoked", [invite_id]).rowcount:
         (record_routine if routine else record)(db, "invite_revoked", actor, invite_id)
 

@@ -378,8 +378,11 @@ _SCRIPTS = (
         maker_id INTEGER,
         device_name TEXT,
         group_names TEXT NOT NULL,
-        device_id INTEGER UNIQUE REFERENCES device ON DELETE CASCADE
+        device_id INTEGER UNIQUE REFERENCES device ON DELETE CASCADE,
+        expires_at TEXT  -- until it is first filled
     ) STRICT;
+    CREATE INDEX place_by_name ON place (device_name);
+    CREATE INDEX place_by_expiry ON place (expires_at);
     CREATE INDEX place_by_account ON place (account_id);
     CREATE INDEX place_by_member ON place (member_id);
     CREATE INDEX place_by_maker ON place (maker_id);

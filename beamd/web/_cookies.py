@@ -8,7 +8,7 @@ from beamd.coordinator._services import Services
 from beamd.identity._accounts import SESSION_SECONDS
 from beamd.identity._sessions import COOKIE_SCOPE
 
-ADMIN_COOKIE, MEMBER_COOKIE = "freebird_session", "beam_member"
+ADMIN_COOKIE = "freebird_session"
 _ADMIN_SECONDS = 86400
 
 
@@ -23,10 +23,23 @@ def refuse_other_sites(asked: BaseRequestWebsocket) -> None:
         raise RefusedError("the request comes from another site; use the box's own pages", "forbidden")
 
 
+def _is_secure(services: Services) -> bool:
+    return request.scheme == "https" or services.reconciler.settings.server.public_certificate
+
+
+def _member_cookie(services: Services) -> str:
+    """The prefix keeps other hosts from planting one, and so from receiving the next invite's place."""
+    return "__Host-beam_member" if _is_secure(services) else "beam_member"
+
+
+def member_token(services: Services) -> str:
+    return request.cookies.get(_member_cookie(services), "")
+
+
 def _set(
     services: Services, response: Response, name: str, value: str, seconds: int, path: str, same_site: str
 ) -> Response:
-    is_secure = request.scheme == "https" or services.reconciler.settings.server.public_certificate
+    is_secure = _is_secure(services)
     response.set_cookie(
         name, value, seconds if value else 0, path=path, secure=is_secure, httponly=True, samesite=same_site
     )
@@ -40,4 +53,4 @@ def with_admin_cookie(services: Services, response: Response, *, signed_in: bool
 
 def with_member_cookie(services: Services, response: Response, token: str) -> Response:
     """Lax, or an invite that is opened from a chat would not find the account that the browser has."""
-    return _set(services, response, MEMBER_COOKIE, token, SESSION_SECONDS, "/", "Lax")
+    return _set(services, response, _member_cookie(services), token, SESSION_SECONDS, "/", "Lax")

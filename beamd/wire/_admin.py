@@ -34,7 +34,7 @@ class GetStatus(_Request):
 
 
 class Reload(_Request):
-    pass
+    use_policy_file: bool = False
 
 
 class Import(_Request):

@@ -9,7 +9,10 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 
 from beamd._errors import BeamError
-from beamd.identity._certificate import parse_tls
+from beamd._settings._schema import Server, Settings, Tls
+from beamd.coordinator._certificates import Certificates
+from beamd.identity._certificate import load_own_tls, parse_tls
+from beamd.identity._secrets import Secrets
 from tests.lab.api import start
 from tests.lab.certificates import DER, NAME, PEM, Issued, name_the_box, served, with_own_certificate
 from tests.lab.hosts import wait_for
@@ -51,6 +54,21 @@ def test_a_certificate_is_read_in_the_forms_that_people_have():
     ):
         with pytest.raises(BeamError, match=cause):
             parse_tls(chain, private, "c", "k")
+
+
+async def test_a_stale_certificate_from_acme_does_not_displace_a_good_one(tmp_path):
+    files, authority = Secrets(tmp_path), Issued("authority")
+    for name, issued in (
+        ("own.pem", Issued(NAME, authority)),
+        ("acme.pem", Issued(NAME, authority, days=-1)),
+    ):
+        (tmp_path / name).write_text(f"{Tls().acme_directory}\n{issued.pem}{issued.key_pem}")
+    settings = Settings(server=Server(public_host=NAME), tls=Tls(certificate=tmp_path / "own.pem"))
+    certificates = Certificates(load_own_tls(files, NAME), files, lambda: settings)
+    await certificates.follow_settings()
+    settings = Settings(server=settings.server, tls=Tls(acme=True))
+    await certificates.follow_settings()
+    assert certificates.source == "file"
 
 
 def test_the_operators_certificate_is_taken_up_live_and_machines_follow(network):

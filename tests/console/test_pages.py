@@ -144,7 +144,7 @@ def test_a_member_has_only_the_places_that_invites_gave(api):
     friend.confirm("/me/remove", place=place)
     friend.confirm("/me/add", place=place, name="replacement")
     box.run("device remove replacement")
-    assert (places_of(friend), friend.post("/me/add", place=place, name="again").status) == ([], 404)
+    assert (places_of(friend), friend.path) == ([], "/me/sign-in")
 
     accepted(api, "--member bob --name printer", bob)
     bob.confirm("/me/add", place=places_of(bob)[1], name="ignored")
@@ -156,6 +156,32 @@ def test_a_member_has_only_the_places_that_invites_gave(api):
     box.run("unban bob")
     admin_of(api).confirm("/admin/members/bob/sign-out")
     assert (bob.get("/me").status, bob.path, "printer" in box.devices()) == (200, "/me/sign-in", True)
+
+
+def test_a_members_page_undoes_nothing_that_the_admin_did(api):
+    box, visitor = api.box, accepted(api, "--group admins")
+    first, second = places_of(accepted(api, "", visitor))
+    visitor.confirm("/me/add", place=first, name="phone")
+    box.run("device groups phone guests")
+    visitor.confirm("/me/remove", place=first)
+    visitor.confirm("/me/add", place=first, name="phone", public_key="not asked for")
+    assert box.devices()["phone"]["groups"] == ["guests"]
+    box.run("ban phone")
+    assert visitor.post("/me/add", place=second, name="other").status == 403
+    box.run("device remove phone")
+    assert box.sql("SELECT count(*) FROM account") == "0"
+
+    revoked, lapsed = accepted(api), accepted(api, "--member dave")
+    box.run(f"invite revoke {json.loads(box.run('invite list --json'))[-2]['id']}")
+    assert (places_of(revoked), len(places_of(lapsed))) == ([], 1)
+    box.sql("UPDATE place SET expires_at = '2020-01-01T00:00:00Z'")
+    assert places_of(lapsed) == []
+
+    carol, eve = accepted(api, "--member carol --name nas"), accepted(api, "--new-members")
+    eve.confirm("/me/add", place=places_of(eve)[0], name="nas")
+    assert (list(box.devices()), len(places_of(carol))) == (["nas-2"], 1)
+    box.run("device add nas")
+    assert places_of(carol) == []
 
 
 def test_an_invites_page_spends_nothing_until_it_is_accepted_and_beam_takes_its_address(network, api):
@@ -176,7 +202,7 @@ def test_an_invites_page_spends_nothing_until_it_is_accepted_and_beam_takes_its_
     assert places_of(visitor) == []
 
 
-def test_the_policy_is_checked_and_edited_and_holds_until_its_file_changes(network, api):
+def test_the_policy_is_checked_and_edited_and_holds_until_the_file_is_asked_for(network, api):
     box, admin = api.box, admin_of(api)
     box.set_policy('[[allow]]\nsource = "*"\ndestination = "*"\n')
     phone, nas = network.join("phone"), network.join("nas")
@@ -204,6 +230,11 @@ def test_the_policy_is_checked_and_edited_and_holds_until_its_file_changes(netwo
     box.start()
     assert box.run("policy show").strip() == ONLY_NAS.replace("\r", "").strip()
     box.set_policy(box.policy.read_text() + "# as it was\n")
+    assert ("NAS" in box.run("policy show"), "use-file" in box.run("status --json")) == (True, True)
+    admin.confirm("/admin/policy/save", text=ONLY_NAS, based_on=digest())
+    box.run("reload")
+    assert ("NAS" in box.run("policy show"), "use-file" in box.run("status --json")) == (True, False)
+    box.run("policy use-file")
     assert "NAS" not in box.run("policy show")
 
 

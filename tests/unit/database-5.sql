@@ -26,8 +26,11 @@ CREATE TABLE place (
     maker_id INTEGER,
     device_name TEXT,
     group_names TEXT NOT NULL,
-    device_id INTEGER UNIQUE REFERENCES device ON DELETE CASCADE
+    device_id INTEGER UNIQUE REFERENCES device ON DELETE CASCADE,
+    expires_at TEXT  -- until it is first filled
 ) STRICT;
+CREATE INDEX place_by_name ON place (device_name);
+CREATE INDEX place_by_expiry ON place (expires_at);
 CREATE INDEX place_by_account ON place (account_id);
 CREATE INDEX place_by_member ON place (member_id);
 CREATE INDEX place_by_maker ON place (maker_id);
@@ -46,7 +49,7 @@ FROM passkey JOIN member ON member.id = member_id ORDER BY passkey.rowid;
 UPDATE policy SET text = '# from the console';
 INSERT INTO account VALUES (1, 2);
 INSERT INTO account_session VALUES ('acd33f2619a89184005437a47415ec20c54ed36bb443411d9eadb91512ddfd27', 1, '2028-01-01T00:00:00Z');
-INSERT INTO place VALUES (1, 1, 2, 'an invite', NULL, NULL, 'family kids', 1);
+INSERT INTO place VALUES (1, 1, 2, 'an invite', NULL, NULL, 'family kids', 1, NULL);
 INSERT INTO passkey VALUES
     ('BBBB', 'guest', 2, NULL, 'a key', 1, '2026-12-21T00:00:00Z', 1, NULL),
     ('CCCC', 'laptop', 1, NULL, 'a key', 1, '2026-12-21T00:00:00Z', NULL, 'a tag');

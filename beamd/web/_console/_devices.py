@@ -21,7 +21,7 @@ _LONGEST_TUNNEL_NAME = 15
 
 async def show_new_device(visit: Visit, add: Callable[[str], Awaitable[AddedDevice]]) -> Response:
     """`add` gets the public key. A private key that is made here goes into this answer alone."""
-    private_key = None if visit.text("public_key") else generate_private_key()
+    private_key = None if visit.is_admin and visit.text("public_key") else generate_private_key()
     added = await add(encode_key(public_key_of(private_key)) if private_key else visit.text("public_key"))
     return visit.page(
         "device_added",

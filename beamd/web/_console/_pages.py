@@ -18,7 +18,7 @@ from beamd.identity._limits import Budget
 from beamd.web._bodies import explained
 from beamd.web._console._rendering import STATIC_TYPES, static_file
 from beamd.web._console._visit import Visit, redirect
-from beamd.web._cookies import MEMBER_COOKIE, refuse_other_sites
+from beamd.web._cookies import member_token, refuse_other_sites
 
 _Handler = Callable[..., Awaitable[Response]]
 _T = TypeVar("_T", bound=_Handler)
@@ -118,9 +118,7 @@ class Pages:
     async def recognise_member(self, visit: Visit) -> None:
         """Raises only for one who is banned."""
         try:
-            visit.account = await self.services.portal.account_of(
-                token := request.cookies.get(MEMBER_COOKIE, "")
-            )
+            visit.account = await self.services.portal.account_of(token := member_token(self.services))
             visit.bind_forms_to(token)
         except RefusedError as error:
             if error.code != "unauthorized":

@@ -1,12 +1,12 @@
 """The member's page, and the invite that leads to it. Nothing here names another member."""
 
-from quart import Response, request
+from quart import Response
 
 from beamd.web._bodies import json_response
 from beamd.web._console._devices import show_new_device
 from beamd.web._console._pages import Access, Pages, Question
 from beamd.web._console._visit import Visit, redirect
-from beamd.web._cookies import MEMBER_COOKIE, with_member_cookie
+from beamd.web._cookies import member_token, with_member_cookie
 from beamd.wire._invites import JOIN_PATH, Invite
 
 _HOME = "/me"
@@ -32,7 +32,7 @@ def _declare_doors(pages: Pages) -> None:
         await pages.recognise_member(visit)
         passkey = await signing_in.finish_creation(visit.passkey) if visit.text("passkey") else None
         token = await portal.accept(Invite.parse(text), visit.text("name"), visit.account, passkey)
-        await portal.sign_out(request.cookies.get(MEMBER_COOKIE, ""))
+        await portal.sign_out(member_token(services))
         return with_member_cookie(services, redirect(_HOME), token)
 
     @pages.page(Access.MEMBER.value, Access.ANYONE)
@@ -52,7 +52,7 @@ def _declare_doors(pages: Pages) -> None:
 
     @pages.action(f"{_HOME}/sign-out", Access.MEMBER, ask=ask)
     async def sign_out(visit: Visit) -> Response:
-        await portal.sign_out(request.cookies[MEMBER_COOKIE])
+        await portal.sign_out(member_token(services))
         return with_member_cookie(services, redirect(Access.MEMBER.value), "")
 
 

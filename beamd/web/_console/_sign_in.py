@@ -2,7 +2,7 @@
 
 import time
 
-from quart import Response, request
+from quart import Response
 
 from beamd._errors import RefusedError
 from beamd.identity._audit import ADMIN
@@ -10,7 +10,7 @@ from beamd.identity._passkeys import read_passkeys, remove_passkey
 from beamd.web._bodies import json_response
 from beamd.web._console._pages import Access, Pages, Question
 from beamd.web._console._visit import Visit, redirect
-from beamd.web._cookies import MEMBER_COOKIE, with_admin_cookie
+from beamd.web._cookies import member_token, with_admin_cookie
 
 _PASSKEYS = "/admin/passkeys"
 
@@ -24,7 +24,7 @@ def _declare_doors(pages: Pages) -> None:
 
     @pages.page("/", Access.ANYONE)
     async def front(visit: Visit) -> Response:
-        return redirect("/me" if MEMBER_COOKIE in request.cookies else "/admin/")
+        return redirect("/me" if member_token(services) else "/admin/")
 
     @pages.page("/admin", Access.ANYONE)
     async def without_slash(visit: Visit) -> Response:
