@@ -4,6 +4,8 @@ import os
 import tempfile
 from pathlib import Path
 
+import msgspec
+
 from beamd._errors import BeamError
 
 
@@ -36,3 +38,8 @@ def write_file(path: Path, data: bytes, *, mode: int = 0o600, owner: tuple[int, 
         raise BeamError(
             f"cannot write {path}: {error.strerror}; check the directory, its permissions and its free space"
         ) from None
+
+
+def write_json(path: Path, value: object) -> None:
+    """Indented, for a file that people read."""
+    write_file(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n")

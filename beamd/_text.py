@@ -3,9 +3,13 @@
 import codecs
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import msgspec
 
 from beamd._errors import BeamError
+
+_T = TypeVar("_T")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -57,6 +61,14 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if len(data) > limit:
         raise BeamError(f"{path} is larger than {limit >> 20} MiB; check that it is the right file")
     return data
+
+
+def read_json_if_sound(path: Path, kind: type[_T], limit: int) -> _T | None:
+    """For a file of our own that can be done without."""
+    try:
+        return msgspec.json.decode(read_bytes(path, limit), type=kind)
+    except (BeamError, ValueError):
+        return None
 
 
 def with_article(noun: str) -> str:

@@ -9,10 +9,10 @@ from typing import Annotated, NamedTuple, Self
 import msgspec
 
 from beamd._errors import BeamError
-from beamd._files import sync_directory, write_file
-from beamd._text import read_bytes
+from beamd._files import sync_directory, write_file, write_json
+from beamd._text import read_json_if_sound
+from beamd.client._stored import Versioned, make_key, read_key, read_line, read_versioned
 from beamd.wire._addresses import overlap, parse_network
-from beamd.wire._keys import decode_key, encode_key
 from beamd.wire._network import Update, Wishes
 
 FORMAT = 1
@@ -33,23 +33,16 @@ class Keys(NamedTuple):
 
     @classmethod
     def read(cls, directory: Path) -> Self:
-        paths = (directory / name for name in _KEY_FILES)
-        return cls(
-            *(decode_key(read_bytes(path, 1 << 20).decode(errors="replace"), str(path)) for path in paths)
-        )
+        return cls(*(read_key(directory / name) for name in _KEY_FILES))
 
     @classmethod
     def make(cls, directory: Path) -> Self:
         for name in _KEY_FILES:
-            write_file(directory / name, f"{encode_key(os.urandom(32))}\n".encode())
+            make_key(directory / name)
         return cls.read(directory)
 
     def __repr__(self) -> str:
         return "<private keys>"
-
-
-class _Versioned(msgspec.Struct):
-    format: int
 
 
 class Check(msgspec.Struct, frozen=True):
@@ -60,7 +53,7 @@ class Check(msgspec.Struct, frozen=True):
     time_limit: Annotated[int, msgspec.Meta(ge=1)] = 20
 
 
-class Membership(_Versioned):
+class Membership(Versioned):
     host: str
     port: int
     root_key: str
@@ -91,13 +84,7 @@ def _find_membership(directory: Path) -> Membership | None:
             f"no permission to read {directory}; run this with sudo, or set BEAM_STATE_DIR to a directory "
             "of your own and join from there"
         ) from None
-    data = read_bytes(path, 1 << 20)
-    try:
-        if (version := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
-            raise BeamError(f"{path} has format {version}, from a newer beam than this one; upgrade beam")
-        return msgspec.json.decode(data, type=Membership)
-    except ValueError as error:
-        raise BeamError(f"{path} is damaged ({error}); mend it, or run `beam leave --force`") from None
+    return read_versioned(path, Membership, FORMAT, "beam", "run `beam leave --force`")
 
 
 def read_membership(directory: Path) -> Membership:
@@ -112,13 +99,11 @@ def refuse_if_joined(directory: Path) -> None:
 
 
 def save_membership(directory: Path, membership: Membership) -> None:
-    write_file(directory / _MEMBERSHIP, msgspec.json.format(msgspec.json.encode(membership)) + b"\n")
+    write_json(directory / _MEMBERSHIP, membership)
 
 
 def read_memory(directory: Path) -> Memory | None:
-    with contextlib.suppress(BeamError, ValueError):
-        return msgspec.json.decode(read_bytes(directory / _MEMORY, 64 << 20), type=Memory)
-    return None
+    return read_json_if_sound(directory / _MEMORY, Memory, 64 << 20)
 
 
 def check_offers(directory: Path, wishes: Wishes) -> None:
@@ -154,7 +139,7 @@ def keys_for_joining(directory: Path, root_key: str) -> Keys:
     """
     marker = directory / "joining"
     with contextlib.suppress(BeamError):
-        if read_bytes(marker, 1 << 20).decode(errors="replace") == root_key:
+        if read_line(marker) == root_key:
             return Keys.read(directory)
     forget(directory)
     keys = Keys.make(directory)

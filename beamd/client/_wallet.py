@@ -9,10 +9,9 @@ from pathlib import Path
 
 import msgspec
 
-from beamd._errors import BeamError
 from beamd._files import write_file
-from beamd._text import read_bytes
 from beamd.client._state import WALLET
+from beamd.client._stored import Versioned, read_versioned
 from beamd.passes._client import pin_name
 from beamd.passes._types import Pass
 from beamd.wire._freebird import EXIT_AUDIENCE
@@ -31,15 +30,11 @@ def pin_of(held: Pass) -> str:
     return pin_name(parse_token(held.token).issuer_id, held.key_id)
 
 
-class _Versioned(msgspec.Struct):
-    format: int
-
-
-class Wallet(_Versioned):
+class Wallet(Versioned):
     """It does not say when a pass was fetched. `known_keys` is what the box has said of each key."""
 
-    passes: list[Pass] = []
-    known_keys: dict[str, str] = {}
+    passes: list[Pass] = msgspec.field(default_factory=list)
+    known_keys: dict[str, str] = msgspec.field(default_factory=dict)
 
     def fingerprint(self, held: Pass) -> str:
         """Of all in a pass that the box chose, and so could choose for one member alone."""
@@ -58,13 +53,7 @@ def read_wallet(directory: Path) -> Wallet:
     """Without the passes that have expired."""
     if not (path := directory / WALLET / "passes.json").exists():
         return Wallet(FORMAT)
-    data = read_bytes(path, 16 << 20)
-    try:
-        if (version := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
-            raise BeamError(f"{path} has format {version}, from a newer beam than this one; upgrade beam")
-        wallet = msgspec.json.decode(data, type=Wallet)
-    except ValueError as error:
-        raise BeamError(f"{path} is damaged ({error}); mend it, or delete it and get new passes") from None
+    wallet = read_versioned(path, Wallet, FORMAT, "beam", "delete it and get new passes", 16 << 20)
     wallet.passes = [each for each in wallet.passes if not each.expires_at or each.expires_at > time.time()]
     return wallet
 

@@ -1,18 +1,16 @@
 """Puts each epoch on record: in the log, in status.json, and in the database."""
 
 import collections
-import contextlib
 import logging
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import msgspec
 import trio
 from sqlite_utils import Database
 
 from beamd._errors import BeamError
-from beamd._files import write_file
-from beamd._text import read_bytes
+from beamd._files import write_json
+from beamd._text import read_json_if_sound
 from beamd.coordinator._epoch import Epoch
 from beamd.identity._audit import ADMIN, BOX, Kind, record_all
 from beamd.identity._devices import Device
@@ -85,9 +83,7 @@ class EpochRecorder:
 
     def last_status(self) -> EpochStatus | None:
         """Blocks. It is written before the database, and outlasts a restore, so it may know more."""
-        with contextlib.suppress(BeamError, ValueError):
-            return msgspec.json.decode(read_bytes(self._path, 64 << 20), type=EpochStatus)
-        return None
+        return read_json_if_sound(self._path, EpochStatus, 64 << 20)
 
     def add(self, epoch: Epoch, devices: Mapping[int, Device], changed: set[int], actor: str) -> None:
         status, self._latest = epoch.status(devices.values()), epoch.id
@@ -107,7 +103,7 @@ class EpochRecorder:
                 events.append(event)
                 is_routine = event.kind == Kind.EPOCH and event.action != "epoch_rotation_event"
                 _log.log(routine_level(len(record.names) * is_routine), "%s %s", event.action, event.details)
-        write_file(self._path, msgspec.json.format(msgspec.json.encode(status := records[-1].status)) + b"\n")
+        write_json(self._path, status := records[-1].status)
         if events:
             details = f"filepath={self._path} node_count={len(status.nodes)}"
             events.append(_Event(Kind.EPOCH, "status_flushed_event", BOX, STATUS_FILE, details))

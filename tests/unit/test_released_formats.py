@@ -220,3 +220,9 @@ def test_backup_format_1_is_accepted(state_1):
     manifest = {"format": 1, "database_format": 1, "beamd": "0.1.0", "created_at": "2026-12-20T08:00:00Z"}
     backup = read_backup(pack_backup(files, manifest), "backup")
     assert (backup.devices, backup.box.port, backup.settings) == (2, 7000, b"# ours\n")
+
+
+def test_a_newer_attachment_is_not_taken_for_a_damaged_one(tmp_path):
+    (tmp_path / "satellite.json").write_text('{"format": 99, "boxes": []}')
+    with pytest.raises(BeamError, match="format 99, from a newer beamd"):
+        read_attachment(tmp_path)

@@ -7,7 +7,7 @@ import msgspec
 
 from beamd._errors import BeamError
 from beamd._files import write_file
-from beamd._text import read_bytes
+from beamd._text import read_json_if_sound
 from beamd.client._state import EXIT
 from beamd.host._tun import check_interface_name
 
@@ -28,9 +28,7 @@ def folder_of(directory: Path) -> Path:
 
 def read_seat(folder: Path) -> HeldSeat | None:
     """One that cannot be read costs a pass, and no more."""
-    with contextlib.suppress(BeamError, ValueError):
-        return msgspec.json.decode(read_bytes(folder / _SEAT, 1 << 20), type=HeldSeat)
-    return None
+    return read_json_if_sound(folder / _SEAT, HeldSeat, 1 << 20)
 
 
 def save_seat(folder: Path, seat: HeldSeat | None) -> None:
