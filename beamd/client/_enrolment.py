@@ -9,7 +9,7 @@ import trio
 from beamd._errors import BeamError, RefusedError
 from beamd.client import _state
 from beamd.client._https import Https
-from beamd.client._session import Session, retry_after
+from beamd.client._session import Session, patiently
 from beamd.client._state import Check, Keys, Membership, Memory
 from beamd.client._view import View
 from beamd.wire._base64 import decode_bytes, encode_bytes
@@ -32,16 +32,11 @@ def open_session(directory: Path) -> Session:
 
 
 async def _register(session: Session, request: Register) -> None:
-    for tries_left in reversed(range(5)):
-        try:
-            return await session.register(request)
-        except RefusedError as error:
-            if error.details.get("registered"):  # an earlier join, whose answer was lost
-                return None
-            if not (tries_left and 0 < retry_after(error) <= 10):
-                raise
-            await trio.sleep(retry_after(error))
-    return None
+    try:
+        await patiently(lambda: session.register(request), retries=4, longest=10)
+    except RefusedError as error:
+        if not error.details.get("registered"):  # by an earlier join, whose answer was lost
+            raise
 
 
 async def join(

@@ -7,7 +7,7 @@ from functools import partial
 
 import trio
 
-from beamd._backoff import delays
+from beamd._backoff import Backoff
 from beamd._errors import BeamError
 from beamd.client._course import Course, Rank
 from beamd.client._sbrp import daemon_link, visit
@@ -21,7 +21,7 @@ from beamd.wireguard._pipe import Pipe, open_pipe
 _log = logging.getLogger(__name__)
 
 _UDP_HEAD_START = 0.75
-_SETTLED_SECONDS, _SILENT_SECONDS, _STEADY_SECONDS = 10, 12, 10
+_SETTLED_SECONDS, _SILENT_SECONDS = 10, 12
 _LONGEST_DELAY = 10
 _LINGER_SECONDS, _DIALLING_SECONDS = 60, 3
 
@@ -44,7 +44,7 @@ class Caller:
         return self._call is not None
 
     def hurry(self) -> None:
-        self._may_call_at, self._waits = -math.inf, delays(_LONGEST_DELAY)
+        self._may_call_at, self._backoff = -math.inf, Backoff(_LONGEST_DELAY)
 
     def hang_up(self) -> None:
         if self._call:
@@ -81,9 +81,7 @@ class Caller:
             if self._pipe:
                 self._course.remove(self._pipe.path)
             self._call = self._pipe = None
-        if now() - began > _STEADY_SECONDS:
-            self._waits = delays(_LONGEST_DELAY)
-        self._may_call_at = now() + next(self._waits)
+        self._may_call_at = now() + self._backoff.after(now() - began)
         self._on_news()
 
 

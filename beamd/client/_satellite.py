@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 import trio
 
-from beamd._backoff import delays
+from beamd._backoff import Backoff
 from beamd._errors import BeamError, RefusedError, ungrouped
 from beamd._settings._schema import Settings
 from beamd._text import with_article
@@ -42,7 +42,7 @@ _log = logging.getLogger(__name__)
 
 _AS_SEEN = "0.0.0.0"  # noqa: S104 - the box puts in the address that it sees
 _ORDERS_LAG, _LOOKUP_SECONDS = 3, 10
-_LONGEST_DELAY, _STEADY_SECONDS = 10, 10
+_LONGEST_DELAY = 10
 
 
 async def _located(settings: Settings, described: RelayRegistration) -> RelayRegistration:
@@ -168,7 +168,7 @@ class Satellite:
         self.problem = text
 
     async def run(self) -> None:
-        waits = delays(_LONGEST_DELAY)
+        backoff = Backoff(_LONGEST_DELAY)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.worker.run)
             while True:
@@ -179,6 +179,4 @@ class Satellite:
                             await self._serve_box()
                     except BeamError as error:
                         self._take_failure(error)
-                        if trio.current_time() - began > _STEADY_SECONDS:
-                            waits = delays(_LONGEST_DELAY)
-                        await trio.sleep(max(retry_after(error), next(waits)))
+                        await trio.sleep(max(retry_after(error), backoff.after(trio.current_time() - began)))

@@ -4,19 +4,16 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import trio
-
 from beamd import __version__
 from beamd._errors import BeamError
 from beamd._text import decode_text
 from beamd._times import format_time
-from beamd.client._session import Session, retry_after
+from beamd.client._session import Session, patiently
 from beamd.wire._benchmarks import Benchmark, benchmark_path, overall_of
 from beamd.wire._epochs import Received
 from beamd.wire._json import decode_json
 
 MAX_SIZE = 1 << 20
-_TRIES, _LONGEST_WAIT = 3, 5
 
 
 def parse_scores(data: bytes, what: str) -> dict[str, Any]:
@@ -40,11 +37,4 @@ class Report(NamedTuple):
 
     async def submit(self, session: Session, sign: Callable[[bytes], bytes]) -> Received:
         """It waits out the rate limit, and then signs again, to be newer than whatever came between."""
-        for _ in range(_TRIES):
-            try:
-                return await self._send(session, sign)
-            except BeamError as error:
-                if not 0 < retry_after(error) <= _LONGEST_WAIT:
-                    raise
-                await trio.sleep(retry_after(error))
-        return await self._send(session, sign)
+        return await patiently(lambda: self._send(session, sign), retries=3)

@@ -73,6 +73,18 @@ def retry_after(error: BeamError) -> int:
     return min(wait, 300) if isinstance(wait, int) and wait > 0 else 0
 
 
+async def patiently(call: Callable[[], Awaitable[_T]], *, retries: int = 5, longest: int = 5) -> _T:
+    """Waits out a rate limit of up to `longest` seconds."""
+    for _ in range(retries):
+        try:
+            return await call()
+        except RefusedError as error:
+            if not 0 < retry_after(error) <= longest:
+                raise
+            await trio.sleep(retry_after(error))
+    return await call()
+
+
 class Session:
     def __init__(self, https: Https, seed: bytes) -> None:
         self.https, self._seed = https, seed
@@ -160,15 +172,7 @@ class Session:
         return await self.authorised(lambda headers: self._send(method, path, body, result, headers))
 
     async def call_patiently(self, method: str, path: str, body: object, result: type[_T]) -> _T:
-        """It waits out a short rate limit."""
-        for _ in range(5):
-            try:
-                return await self.call(method, path, body, result)
-            except RefusedError as error:
-                if not 0 < retry_after(error) <= 5:
-                    raise
-                await trio.sleep(retry_after(error))
-        return await self.call(method, path, body, result)
+        return await patiently(lambda: self.call(method, path, body, result))
 
     async def procedure(
         self, path: str, argument: object, result: type[_T], api_key: str | None = None

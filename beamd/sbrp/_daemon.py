@@ -10,7 +10,7 @@ from typing import TypeAlias
 import trio
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from beamd._backoff import delays
+from beamd._backoff import Backoff
 from beamd._mailbox import Mailbox
 from beamd.sbrp._crypto import answer_init
 from beamd.sbrp._errors import SbrpError
@@ -25,7 +25,7 @@ Dial: TypeAlias = Callable[[bool], AbstractAsyncContextManager[Link]]
 
 MAX_SESSIONS = 4096
 _LONGEST_PAUSE = 60
-_LONGEST_DELAY, _STEADY_SECONDS = 5, 10
+_LONGEST_DELAY = 5
 
 
 class Daemon:
@@ -140,7 +140,7 @@ class Daemon:
 
     async def run(self, dial: Dial) -> None:
         """Until cancelled, or until it meets an error that trying again cannot mend."""
-        waits = delays(_LONGEST_DELAY)
+        backoff = Backoff(_LONGEST_DELAY)
         with alone():
             async with trio.open_nursery() as sessions:
                 while True:
@@ -154,6 +154,4 @@ class Daemon:
                             if not error.retryable:
                                 raise
                             self.on_link(error)
-                        if trio.current_time() - began > _STEADY_SECONDS:
-                            waits = delays(_LONGEST_DELAY)
-                        await trio.sleep(next(waits))
+                        await trio.sleep(backoff.after(trio.current_time() - began))

@@ -2,12 +2,11 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
 
 import msgspec
 import trio
 
-from beamd._backoff import delays
+from beamd._backoff import Backoff
 from beamd._errors import BeamError, RefusedError, ungrouped
 from beamd._text import printable
 from beamd._times import format_time
@@ -31,7 +30,6 @@ from beamd.wireguard._interface import Interface
 _log = logging.getLogger(__name__)
 
 _ASK_SECONDS, _LONGEST_DELAY = 5, 10
-_STEADY_SECONDS = 10
 
 
 class Rider:
@@ -190,7 +188,7 @@ class Rider:
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._passage.run)
-            waits: Iterator[float] = delays(_LONGEST_DELAY)
+            backoff = Backoff(_LONGEST_DELAY)
             while True:
                 began = trio.current_time()
                 try:
@@ -201,10 +199,8 @@ class Rider:
                     self._tell(str(error), is_problem=True)
                     if isinstance(error, RefusedError) and error.code.startswith("token."):
                         await self._seat.forget()
-                    if trio.current_time() - began > _STEADY_SECONDS:
-                        waits = delays(_LONGEST_DELAY)
                     self._seat.https.meet_again()
-                    await trio.sleep(max(retry_after(error), next(waits)))
+                    await trio.sleep(max(retry_after(error), backoff.after(trio.current_time() - began)))
 
     async def leave(self) -> None:
         self._passage.close()
