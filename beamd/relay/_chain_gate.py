@@ -3,13 +3,12 @@
 Never waits. `now` is the packet loop's clock; `box_time` gives Unix time as the box has it.
 """
 
-import hmac
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from beamd._ratelimit import RateLimiter, address_key
 from beamd.native import _engine
+from beamd.relay._cookies import Cookies
 from beamd.wire import _seat_datagrams
 from beamd.wire._base64 import decode_bytes
 from beamd.wire._leases import ChainOrder, Orders
@@ -19,7 +18,6 @@ from beamd.wireguard._path import Path
 
 MAX_CHAINS = 16384
 _ID_SIZE = 16
-_COOKIE_SECONDS = 10
 _SEAT_SIDE, _EXIT_SIDE = 0, 1
 
 
@@ -40,7 +38,7 @@ def _neighbour(endpoint: str, own: str) -> Path:
 class ChainGate:
     def __init__(self, engine: _engine.Engine, box_time: Callable[[], float]) -> None:
         self.sessions: dict[bytes, _Chain] = {}
-        self._engine, self._box_time, self._secret = engine, box_time, os.urandom(32)
+        self._engine, self._box_time, self._cookies = engine, box_time, Cookies(_seat_datagrams.TAG_SIZE)
         self._by_sender = RateLimiter(10, burst=20, size=MAX_CHAINS)
 
     def _open(self, key: bytes, order: ChainOrder, now: float) -> None:
@@ -83,18 +81,13 @@ class ChainGate:
         ):
             return
         shown = _seat_datagrams.cookie_in(message)
-        cookies = [
-            _seat_datagrams.tag(
-                self._secret, repr((now // _COOKIE_SECONDS - age, key, chain.moves, path[:2])).encode()
-            )
-            for age in (0, 1)
-        ]
-        if chain.seat != path and any(hmac.compare_digest(shown, cookie) for cookie in cookies):
+        cookie = self._cookies.challenge(shown, now, key, chain.moves, path[:2])
+        if chain.seat != path and not cookie:
             chain.seat, chain.moves = path, chain.moves + 1
             self._engine.bind_side(key, _SEAT_SIDE, path)
         if chain.seat == path:
             answer = _seat_datagrams.bound(chain.bind_key, shown)
         else:
-            answer = _seat_datagrams.challenge(chain.bind_key, cookies[0])
+            answer = _seat_datagrams.challenge(chain.bind_key, cookie)
         if len(answer) <= len(message):
             self._engine.send_to(path, key + answer)

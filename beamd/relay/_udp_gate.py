@@ -3,10 +3,7 @@
 Never waits. `now` is the packet loop's clock; `box_time` gives Unix time as the box has it.
 """
 
-import hashlib
-import hmac
 import logging
-import os
 import uuid
 from collections import Counter, OrderedDict
 from collections.abc import Callable
@@ -14,6 +11,7 @@ from dataclasses import dataclass, field
 
 from beamd._ratelimit import RateLimiter, address_key
 from beamd.native import _engine
+from beamd.relay._cookies import Cookies
 from beamd.relay._paseto import open_lease
 from beamd.wire._base64 import decode_bytes
 from beamd.wire._leases import GRACE_SECONDS, LeaseClaims, Orders
@@ -35,7 +33,6 @@ _log = logging.getLogger(__name__)
 WAITING_SECONDS, IDLE_SECONDS = 30, 60
 MAX_ORDERS = 65536
 _CLOCK_SKEW = 30
-_COOKIE_SECONDS = 10
 _REMEMBERED = 4096
 
 
@@ -70,7 +67,7 @@ class Gate:
         self._keys: list[bytes] = []
         self._latest: dict[bytes, str] = {}
         self._ended: OrderedDict[bytes, Rejection] = OrderedDict()
-        self._secret = os.urandom(32)
+        self._cookies = Cookies(COOKIE_SIZE)
         self._by_source = RateLimiter(100, burst=200, size=16384)
         self._by_session = RateLimiter(20, burst=40, size=16384)
         self._for_unknown_sessions = RateLimiter(100, burst=200, size=1)
@@ -181,16 +178,8 @@ class Gate:
         """Empty once the holder has signed a cookie that only this address can have had. The cookie
         counts the side's moves, so that whoever saw a proof cannot use it to move the side back."""
         moves = session.moves[shown.role] if (session := self.sessions.get(key)) else 0
-        cookies = [
-            hashlib.blake2s(
-                repr((now // _COOKIE_SECONDS - age, key, shown.role, moves, path[:2])).encode(),
-                key=self._secret,
-                digest_size=COOKIE_SIZE,
-            ).digest()
-            for age in (0, 1)
-        ]
-        if not any(hmac.compare_digest(shown.cookie, cookie) for cookie in cookies):
-            return cookies[0]
+        if cookie := self._cookies.challenge(shown.cookie, now, key, shown.role, moves, path[:2]):
+            return cookie
         holder = decode_bytes(lease.peers[shown.role], "a peer's id")
         if not verifies(
             holder, proof_message(self._relay_id, key, shown.role, shown.cookie), shown.signature
