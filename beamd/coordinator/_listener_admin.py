@@ -13,6 +13,7 @@ from beamd.identity._audit import record_routine
 from beamd.identity._devices import Device
 from beamd.identity._identities import Identity, require_identity
 from beamd.identity._listeners import Listener
+from beamd.identity._secrets import digest_of
 from beamd.store._database import Store
 from beamd.wire._sbrp_api import TUNNEL, NewDaemon, daemon_id_of
 from beamd.wire._signing import canonical_id
@@ -69,7 +70,7 @@ class ListenerAdmin:
 
     def with_key(self, api_key: str) -> str:
         """The id of the daemon whose key it is."""
-        listener = self._by_digest.get(_listeners.digest_of(api_key))
+        listener = self._by_digest.get(digest_of(api_key))
         if not listener or not (device := self._reconciler.devices.get(listener.device_id)):
             raise RefusedError(
                 "the daemon's API key is missing, wrong or replaced; register again", "unauthorized"
@@ -110,7 +111,7 @@ class ListenerAdmin:
             raise RefusedError(f"give either a port or a name, and a name other than {TUNNEL}")
         key, api_key = _checked_key(request.public_key, caller, "public_key"), secrets.token_urlsafe(32)
         label = request.name or str(request.port)
-        listener = Listener(caller.device_id or 0, label, key, _listeners.digest_of(api_key))
+        listener = Listener(caller.device_id or 0, label, key, digest_of(api_key))
         await self._change(caller, label, listener)
         return listener, api_key
 

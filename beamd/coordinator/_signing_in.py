@@ -1,6 +1,5 @@
 """The ways into the console and the member's page that are not a key or an invite: links and passkeys."""
 
-import hashlib
 import hmac
 import os
 import secrets
@@ -17,6 +16,7 @@ from beamd.identity import _passkeys as stored
 from beamd.identity._audit import ADMIN
 from beamd.identity._members import OWNER_ID
 from beamd.identity._passkeys import Passkey
+from beamd.identity._secrets import digest_of
 from beamd.store._database import Store
 from beamd.tokens import _webauthn
 from beamd.tokens._webauthn import CEREMONY_SECONDS, MAX_WAITING, Made
@@ -26,26 +26,22 @@ LINK_SECONDS = 600
 _MAX_LINKS = 64
 
 
-def _digest(code: str) -> bytes:
-    return hashlib.sha256(code.encode(errors="replace")).digest()
-
-
 class SigningIn:
     def __init__(self, store: Store, settings: Callable[[], Settings], admin_tag: Callable[[], str]) -> None:
         self._store, self._settings, self._admin_tag = store, settings, admin_tag
-        self._links = Expiring[bytes, str](LINK_SECONDS, _MAX_LINKS)
+        self._links = Expiring[str, str](LINK_SECONDS, _MAX_LINKS)
         # Anyone can begin to sign in, so that has a table of its own.
         self._creating, self._asserting = (
             Expiring[str, bytes](CEREMONY_SECONDS, MAX_WAITING) for _ in range(2)
         )
 
     def make_code(self) -> str:
-        self._links.put(_digest(code := secrets.token_urlsafe(32)), self._admin_tag(), trio.current_time())
+        self._links.put(digest_of(code := secrets.token_urlsafe(32)), self._admin_tag(), trio.current_time())
         return code
 
     def take_code(self, code: str) -> None:
         if not hmac.compare_digest(
-            self._links.take(_digest(code), trio.current_time()) or "", self._admin_tag()
+            self._links.take(digest_of(code), trio.current_time()) or "", self._admin_tag()
         ):
             raise RefusedError(
                 "that link is used or too old; run `sudo beamd console` for another", "unauthorized"

@@ -4,7 +4,6 @@ An account has only the devices that it added. An invite is by default for the o
 whoever is sent one must not thereby see or remove the rest of those.
 """
 
-import hashlib
 import secrets
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from beamd.identity._audit import ADMIN, record
 from beamd.identity._bans import member_is_banned
 from beamd.identity._invites import Terms
 from beamd.identity._members import member_name_of
+from beamd.identity._secrets import digest_of
 
 SESSION_SECONDS = 400 * 86400
 """The longest that browsers keep a cookie. Without a passkey, it is the only way back in."""
@@ -39,11 +39,6 @@ class Place(NamedTuple):
     device_id: int | None
 
 
-def _digest(token: str) -> str:
-    """Look-ups are by digest, so that their timing says nothing about any token."""
-    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
-
-
 def require_account(db: Database, account_id: int | None) -> Account:
     if not (row := db.execute("SELECT member_id FROM account WHERE id = ?", [account_id]).fetchone()):
         raise RefusedError("you are not signed in; open your invite", "unauthorized")
@@ -57,7 +52,7 @@ def require_account(db: Database, account_id: int | None) -> Account:
 
 def account_of_session(db: Database, token: str, now: float) -> Account:
     query = "SELECT account_id FROM account_session WHERE digest = ? AND expires_at > ?"
-    row = db.execute(query, [_digest(token), format_time(now)]).fetchone()
+    row = db.execute(query, [digest_of(token), format_time(now)]).fetchone()
     return require_account(db, row[0] if row else None)
 
 
@@ -65,7 +60,7 @@ def begin_session(db: Database, account_id: int, now: float) -> str:
     token = secrets.token_urlsafe(32)
     db.execute(
         "INSERT INTO account_session VALUES (?, ?, ?)",
-        [_digest(token), account_id, format_time(now + SESSION_SECONDS)],
+        [digest_of(token), account_id, format_time(now + SESSION_SECONDS)],
     )
     db.execute(
         "DELETE FROM account_session WHERE rowid IN"
@@ -76,7 +71,7 @@ def begin_session(db: Database, account_id: int, now: float) -> str:
 
 
 def end_session(db: Database, token: str) -> None:
-    db.execute("DELETE FROM account_session WHERE digest = ?", [_digest(token)])
+    db.execute("DELETE FROM account_session WHERE digest = ?", [digest_of(token)])
 
 
 def end_all_sessions(db: Database) -> None:

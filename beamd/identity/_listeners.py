@@ -1,6 +1,5 @@
 """Devices' SBRP listeners, which that protocol calls daemons, as the database holds them."""
 
-import hashlib
 from typing import NamedTuple
 
 from sqlite_utils import Database
@@ -20,11 +19,6 @@ class Listener(NamedTuple):
     @property
     def port(self) -> int | None:
         return int(self.label) if self.label.isdigit() else None
-
-
-def digest_of(api_key: str) -> str:
-    """Look-ups are by digest, so that their timing says nothing about any key."""
-    return hashlib.sha256(api_key.encode(errors="replace")).hexdigest()
 
 
 def save_listener(db: Database, listener: Listener, per_device: int) -> None:

@@ -100,24 +100,25 @@ class Secrets:
             ) from None
 
 
-def _digest(text: str) -> bytes:
-    return hashlib.sha256(text.encode(errors="replace")).digest()
+def digest_of(secret: str) -> str:
+    """Secrets are stored and looked up by digest, so that a look-up's timing says nothing about any."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
 class Credentials:
     """The admin key and the metrics token. Digests are compared, so that not even a length leaks."""
 
     def __init__(self, settings: Server, files: Secrets) -> None:
-        self._admin = _digest(settings.admin_key or files.token("admin.key"))
-        self._metrics = _digest(settings.metrics_token or files.token("metrics.token"))
+        self._admin = digest_of(settings.admin_key or files.token("admin.key"))
+        self._metrics = digest_of(settings.metrics_token or files.token("metrics.token"))
 
     @property
     def admin_tag(self) -> str:
         """Admin tokens carry it, encrypted, so that they end when the admin key changes."""
-        return hashlib.sha256(b"beamd.admin-tag.v1" + self._admin).hexdigest()[:24]
+        return hashlib.sha256(b"beamd.admin-tag.v1" + bytes.fromhex(self._admin)).hexdigest()[:24]
 
     def is_admin_key(self, offered: str) -> bool:
-        return hmac.compare_digest(_digest(offered), self._admin)
+        return hmac.compare_digest(digest_of(offered), self._admin)
 
     def is_metrics_token(self, offered: str) -> bool:
-        return hmac.compare_digest(_digest(offered), self._metrics)
+        return hmac.compare_digest(digest_of(offered), self._metrics)

@@ -16,6 +16,7 @@ from beamd._expiring import Expiring
 from beamd._settings._schema import Settings
 from beamd.identity import _passkeys as stored
 from beamd.identity._identities import Identity, require_member
+from beamd.identity._secrets import digest_of
 from beamd.store._database import Store
 from beamd.tokens import _webauthn
 from beamd.tokens._invitations import Invitations
@@ -50,8 +51,7 @@ class Passkeys:
         self._store, self._settings, self._invitations = store, settings, invitations
         self._enrolling = Expiring[str, _Enrolling](CEREMONY_SECONDS, MAX_WAITING)
         self._signing_in = Expiring[str, tuple[bytes, str]](CEREMONY_SECONDS, MAX_WAITING)
-        self._proofs = Expiring[bytes, tuple[str, str]](_PROOF_SECONDS, MAX_WAITING)
-        """By digest, so that a look-up's timing says nothing about any proof."""
+        self._proofs = Expiring[str, tuple[str, str]](_PROOF_SECONDS, MAX_WAITING)
 
     @property
     def party(self) -> RelyingParty:
@@ -134,14 +134,12 @@ class Passkeys:
         count = await _webauthn.verify_assertion(self._settings(), challenge, result.credential, passkey)
         await self._store.write(lambda db: stored.note_use(db, passkey_id, count))
         proof = secrets.token_urlsafe(32)
-        self._proofs.put(hashlib.sha256(proof.encode()).digest(), (passkey_id, username), trio.current_time())
+        self._proofs.put(digest_of(proof), (passkey_id, username), trio.current_time())
         return SignedIn(True, passkey_id, username, _hashed(username).hex(), int(time.time()), proof)
 
     def take_proof(self, proof: SybilProof) -> str:
         """Returns the passkey's id. A proof works once."""
-        held = self._proofs.take(
-            hashlib.sha256((proof.auth_proof or "").encode()).digest(), trio.current_time()
-        )
+        held = self._proofs.take(digest_of(proof.auth_proof or ""), trio.current_time())
         if not held or proof.username not in (None, held[1]):
             raise RefusedError("the passkey's proof is wrong, used or too old; sign in again", "sybil_failed")
         return held[0]

@@ -25,12 +25,12 @@ from beamd.identity._devices import Contact, read_devices
 from beamd.identity._identities import read_identity
 from beamd.identity._invites import check_invite, read_invites, unseal_invite
 from beamd.identity._keyring import Keyring
-from beamd.identity._listeners import digest_of, read_listeners
+from beamd.identity._listeners import read_listeners
 from beamd.identity._members import member_with_user_id, read_members
 from beamd.identity._passkeys import passkeys_named
 from beamd.identity._routes import read_routes
 from beamd.identity._satellites import read_satellites
-from beamd.identity._secrets import Secrets
+from beamd.identity._secrets import Secrets, digest_of
 from beamd.identity._sessions import Sessions
 from beamd.passes import Pass
 from beamd.store import _database, _migrations
