@@ -1,6 +1,5 @@
 """Takes over an existing WireGuard server, so that its clients connect with the files they have."""
 
-import itertools
 import re
 import socket
 from collections.abc import Iterator
@@ -27,7 +26,7 @@ from beamd.identity._secrets import Secrets
 from beamd.wire._addresses import InterfaceAddress, Network, join_host_port
 from beamd.wire._admin import Import
 from beamd.wire._keys import encode_key, public_key_of
-from beamd.wire._names import normalise_name
+from beamd.wire._names import free_name, normalise_name
 from beamd.wire._reports import ImportedDevice, ImportReport
 from beamd.wireguard._server_file import PeerEntry, ServerFile, parse_wg_quick
 from beamd.wireguard._sockets import UdpSockets
@@ -106,13 +105,12 @@ def _claims(server: ServerFile, box: Box, peers: dict[bytes, PeerEntry]) -> dict
 def _name(server: ServerFile, peer: PeerEntry, number: int, taken: set[str]) -> str:
     words = re.sub(r"[^\w'\u2019\ufffd\u0300-\u036f]", " ", peer.label[:56])
     try:
-        base = normalise_name(words, "device")[:56].rstrip("-")
+        base = normalise_name(words, "device")
     except BeamError:
         base = f"peer-{number}"
         if peer.label:
             server.notes.append(f"line {peer.line}: {peer.label[:80]!r} cannot be a name, so it is {base}")
-    names = itertools.chain([base], (f"{base}-{suffix}" for suffix in itertools.count(2)))
-    taken.add(name := next(each for each in names if each not in taken))
+    taken.add(name := free_name(base, taken.__contains__))
     return name
 
 

@@ -13,9 +13,9 @@ from beamd.coordinator._reconciler import Reconciler
 from beamd.identity._audit import Sightings, record, record_routine
 from beamd.identity._bans import refuse_if_banned
 from beamd.identity._challenges import Challenges, answered
-from beamd.identity._devices import Device, insert_device, key_holder, name_is_taken, refuse_taken_name
+from beamd.identity._devices import Device, insert_device, key_holder, refuse_taken_name
 from beamd.identity._identities import Identity, read_identity, require_identity, save_identity
-from beamd.identity._invites import Terms, admit_invitee, check_invite, name_is_promised, spend_invite
+from beamd.identity._invites import Terms, admit_invitee, check_invite, name_is_unavailable, spend_invite
 from beamd.identity._keyring import Keyring
 from beamd.identity._members import member_name_of
 from beamd.identity._secrets import Secrets
@@ -83,7 +83,7 @@ class Joining:
         mentioned, now = self._reconciler.policy.labels, time.time()
 
         def is_unavailable(name: str) -> bool:
-            return name_is_taken(db, name) or f"device:{name}" in mentioned or name_is_promised(db, name, now)
+            return name_is_unavailable(db, name, mentioned, now)
 
         if terms.device_name:
             if wish.name not in (None, terms.device_name):

@@ -10,8 +10,8 @@ from beamd.coordinator._reconciler import Reconciler
 from beamd.identity import _accounts, _passkeys
 from beamd.identity._accounts import Account, Place, require_account
 from beamd.identity._audit import Kind, record
-from beamd.identity._devices import Device, name_is_taken
-from beamd.identity._invites import Terms, admit_invitee, check_invite, name_is_promised, spend_invite
+from beamd.identity._devices import Device
+from beamd.identity._invites import Terms, admit_invitee, check_invite, name_is_unavailable, spend_invite
 from beamd.identity._keyring import Keyring
 from beamd.identity._members import member_name_of
 from beamd.store._database import Store
@@ -112,8 +112,7 @@ class Portal:
 
         def add(db: Database) -> Device:
             def is_unavailable(name: str) -> bool:
-                is_mentioned = f"device:{name}" in self._reconciler.policy.labels
-                return is_mentioned or name_is_taken(db, name) or name_is_promised(db, name, time.time())
+                return name_is_unavailable(db, name, self._reconciler.policy.labels, time.time())
 
             if (place := _place(db, account, place_id)).device_id:
                 raise RefusedError("you have added that device already; remove it first to get a new code")

@@ -13,6 +13,7 @@ from beamd._text import with_article
 from beamd._times import format_time
 from beamd.identity._audit import record, record_routine
 from beamd.identity._bans import member_is_banned
+from beamd.identity._devices import name_is_taken
 from beamd.identity._keyring import INVITE, Keyring
 from beamd.identity._members import add_member, free_member_name, member_name_of
 from beamd.identity._secrets import Secrets
@@ -106,7 +107,10 @@ def count_open(db: Database, now: float) -> int:
     return int(db.execute(query, {"now": format_time(now)}).fetchone()[0])
 
 
-def name_is_promised(db: Database, name: str, now: float) -> bool:
+def name_is_unavailable(db: Database, name: str, mentioned: Container[str], now: float) -> bool:
+    """Whether a device has it, an invite or a place holds it, or the policy has `mentioned` it."""
+    if f"device:{name}" in mentioned or name_is_taken(db, name):
+        return True
     query = (
         f"SELECT 1 FROM invite WHERE device_name = :name AND {_OPEN}"  # noqa: S608 - fixed text
         " UNION ALL SELECT 1 FROM place WHERE device_name = :name AND coalesce(expires_at > :now, 1)"
