@@ -9,12 +9,13 @@ import click
 from beamd import __version__
 from beamd._log import start_logging
 from beamd.cli._backup import backup, restore
+from beamd.cli._bans import ban, unban
 from beamd.cli._devices import device
 from beamd.cli._epochs import epoch
 from beamd.cli._health import console, doctor, reload, status
 from beamd.cli._import import import_server
 from beamd.cli._invites import invite
-from beamd.cli._members import ban, member, unban
+from beamd.cli._members import member
 from beamd.cli._options import Commands, chosen_config, config_option
 from beamd.cli._policy import policy, route
 from beamd.cli._records import audit, keys

@@ -1,5 +1,7 @@
 """What the admin socket answers, which is also what --json prints."""
 
+from collections.abc import Sequence
+
 import msgspec
 
 from beamd.wire._benchmarks import Benchmark
@@ -107,6 +109,18 @@ class MemberReport(msgspec.Struct):
     devices: int
     banned: bool
     created_at: str
+
+
+def as_tree(members: Sequence[MemberReport]) -> list[tuple[MemberReport, int]]:
+    """Each with its depth, below its inviter."""
+    invitees: dict[str | None, list[MemberReport]] = {}
+    for member in reversed(members):
+        invitees.setdefault(member.inviter, []).append(member)
+    rows, pending = [], [(each, 0) for each in invitees.get(None, ())]
+    while pending:
+        rows.append(row := pending.pop())
+        pending += ((each, row[1] + 1) for each in invitees.get(row[0].name, ()))
+    return rows
 
 
 class PasskeyReport(msgspec.Struct):

@@ -3,7 +3,9 @@
 from beamd.coordinator._commands import Commands
 from beamd.coordinator._services import Services
 from beamd.web._console import (
+    _bans,
     _devices,
+    _invites,
     _map,
     _members,
     _overview,
@@ -15,9 +17,14 @@ from beamd.web._console import (
 )
 from beamd.web._console._pages import Pages
 
+_MODULES = (
+    *(_sign_in, _overview, _devices, _map, _members, _invites, _bans),
+    *(_policy, _serving, _records, _portal),
+)
+
 
 def declare(services: Services, commands: Commands) -> Pages:
     pages = Pages(services, commands)
-    for module in (_sign_in, _overview, _devices, _map, _members, _policy, _serving, _records, _portal):
+    for module in _MODULES:
         module.declare(pages)
     return pages
