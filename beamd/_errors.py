@@ -19,6 +19,11 @@ class RefusedError(BeamError):
         self.code, self.details = code, details
 
 
+def cause_of(message: object) -> str:
+    """A BeamError's text without its remedy."""
+    return str(message).partition(";")[0]
+
+
 @contextmanager
 def ungrouped() -> Iterator[None]:
     """Raise a BeamError from inside nurseries by itself, unless a real bug came with it."""

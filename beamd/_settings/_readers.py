@@ -20,7 +20,7 @@ from beamd.wire._addresses import (
     parse_number,
     split_host_port,
 )
-from beamd.wire._names import normalise_domain, normalise_host
+from beamd.wire._names import is_region, normalise_domain, normalise_host
 
 _T = TypeVar("_T")
 _SWITCH = {
@@ -173,7 +173,7 @@ def read_upstream(value: object) -> tuple[Address, int]:
 
 
 def read_region(value: object) -> str | None:
-    if not re.fullmatch(r"[A-Za-z0-9._-]{0,64}", text := read_text(value)):
+    if (text := read_text(value)) and not is_region(text):
         raise ValueError(f'{value!r} will not do; give up to 64 letters, digits and hyphens, as "eu-west"')
     return text or None
 

@@ -25,6 +25,11 @@ class Server(msgspec.Struct, frozen=True):
     admin_key: Annotated[str | None, _readers.read_secret] = None
     metrics_token: Annotated[str | None, _readers.read_secret] = None
 
+    @property
+    def dialled_port(self) -> int:
+        """Where others reach the box's HTTPS."""
+        return self.public_port or self.listen.port
+
     def __repr__(self) -> str:
         return "<server settings, secrets among them>"
 

@@ -3,7 +3,6 @@
 import contextlib
 import grp
 import os
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,7 +21,7 @@ from beamd._settings._load import (
 from beamd._text import read_bytes
 from beamd.cli._options import config_option, file_argument
 from beamd.cli._output import warn
-from beamd.cli._socket import call, config_in_use, daemon_or_lock, status_if_running
+from beamd.cli._socket import call, comes_back, config_in_use, daemon_or_lock, status_if_running
 from beamd.client._satellite_state import is_attached
 from beamd.host._directory import as_owner_of
 from beamd.wire._admin import AdoptRestore
@@ -78,18 +77,6 @@ def _replaced(path: Path, settings: bytes, what: str) -> Iterator[None]:
     click.echo(f"Wrote the {what} to {path}" + (f"; the old file is {previous}." if existed else "."))
 
 
-def _await_restart(directory: Path) -> None:
-    from beamd.store._staging import is_committed
-
-    deadline = time.monotonic() + 30
-    while time.monotonic() < deadline:
-        with contextlib.suppress(BeamError):
-            if not is_committed(directory) and status_if_running():
-                return
-        time.sleep(0.1)
-    raise BeamError("the backup is restored, but beamd has not started again; run `beamd doctor`")
-
-
 @click.command()
 @file_argument
 @config_option
@@ -138,7 +125,8 @@ def restore(file: Path) -> None:
             finally:
                 _staging.discard_staged(directory)
         if running:
-            _await_restart(directory)
+            if not comes_back(lambda: not _staging.is_committed(directory) and status_if_running()):
+                raise BeamError("the backup is restored, but beamd has not started again; run `beamd doctor`")
         else:
             with as_owner_of(directory):
                 _staging.finish_restore(directory)

@@ -12,7 +12,7 @@ import click
 import msgspec
 
 from beamd import __version__
-from beamd._errors import BeamError
+from beamd._errors import BeamError, cause_of
 from beamd._log import start_logging
 from beamd._times import parse_duration
 from beamd.cli._attest import CheckOptions, amended_check, attest, check_options
@@ -210,7 +210,7 @@ def leave(force: bool) -> None:
     except BeamError as error:
         if not force:
             raise BeamError(f"{error}. Nothing has changed; `beam leave --force` leaves anyway") from None
-        warn(f"the box was not told, so ask its admin to remove this device: {str(error).partition(';')[0]}")
+        warn(f"the box was not told, so ask its admin to remove this device: {cause_of(error)}")
     _stop_agent()
     with locked(directory, "beam"):
         _state.forget(directory)

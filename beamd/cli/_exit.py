@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import re
 import time
 
 import click
@@ -15,6 +14,7 @@ from beamd.client._messages import Down, ExitStatus, GetStatus
 from beamd.client._state import read_membership, state_directory
 from beamd.host._command_call import NoAnswerError, NotRunningError, send_command
 from beamd.host._directory import DirectoryBusyError, locked
+from beamd.wire._names import is_region
 
 
 def _ask(request: GetStatus | Down) -> ExitStatus:
@@ -101,7 +101,7 @@ def use_exit(region: str | None, hops: int, only_list: bool, as_json: bool) -> N
 
     if as_json and not only_list:
         raise click.UsageError("--json goes with --list; `beam status --json` reports on a running exit")
-    if region is not None and not re.fullmatch(r"[A-Za-z0-9._-]{1,64}", region := region.strip()):
+    if region is not None and not is_region(region := region.strip()):
         raise BeamError(f"{region[:40]!r} is not a region; `beam exit --list` shows them")
     read_membership(directory := state_directory())
     if only_list:

@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import time
 from collections.abc import Iterator
 
 import click
@@ -11,7 +10,7 @@ from beamd._errors import BeamError
 from beamd._settings._load import load_settings, state_directory
 from beamd.cli._options import config_option
 from beamd.cli._output import json_option, print_listing
-from beamd.cli._socket import call, config_in_use, daemon_or_lock, status_if_running
+from beamd.cli._socket import call, comes_back, config_in_use, daemon_or_lock, status_if_running
 from beamd.client._satellite_state import forget_attachment, is_attached
 from beamd.host._directory import as_owner_of
 from beamd.wire._addresses import join_host_port
@@ -92,13 +91,8 @@ def _changing_role(*, attached: bool) -> Iterator[StatusReport | None]:
         if not running:
             return
         call(ChangeRole(), bool)
-    deadline = time.monotonic() + 30
-    while time.monotonic() < deadline:
-        with contextlib.suppress(BeamError):
-            if (status := status_if_running()) and bool(status.attached_to) == attached:
-                return
-        time.sleep(0.1)
-    raise BeamError("that is stored, but beamd has not started again; `journalctl -u beamd` says why")
+    if not comes_back(lambda: (status := status_if_running()) and bool(status.attached_to) == attached):
+        raise BeamError("that is stored, but beamd has not started again; `journalctl -u beamd` says why")
 
 
 @click.command()

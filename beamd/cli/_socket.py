@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -29,6 +29,17 @@ def status_if_running() -> StatusReport | None:
         return call(GetStatus(), StatusReport)
     except NotRunningError:
         return None
+
+
+def comes_back(has_restarted: Callable[[], object]) -> bool:
+    """Wait for a daemon that is restarting by itself."""
+    deadline = time.monotonic() + 30
+    while time.monotonic() < deadline:
+        with contextlib.suppress(BeamError):
+            if has_restarted():
+                return True
+        time.sleep(0.1)
+    return False
 
 
 def config_in_use(status: StatusReport | None) -> Path | None:

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from beamd._backoff import delays
-from beamd._errors import BeamError, RefusedError
+from beamd._errors import BeamError, RefusedError, cause_of
 from beamd.client._candidates import paths_to, worth_trying
 from beamd.client._course import Course, Rank
 from beamd.client._leg import Leg
@@ -137,7 +137,7 @@ class Broker:
         except BeamError as error:
             is_forbidden = isinstance(error, RefusedError) and error.code == "forbidden"
             # Where the policy leads only the other way, the peer makes the session.
-            self.problem = None if is_forbidden else str(error).partition(";")[0]
+            self.problem = None if is_forbidden else cause_of(error)
             wait = _LONGEST_PATIENCE if is_forbidden else max(retry_after(error), next(self._waits))
             self._may_call_at = now() + wait
         else:

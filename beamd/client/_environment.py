@@ -1,11 +1,11 @@
 """What `beam` reads from its environment."""
 
 import os
-import re
 import signal
 
 from beamd._errors import BeamError
 from beamd.host._tun import check_interface_name
+from beamd.wire._names import is_region
 
 
 def interface_name() -> str:
@@ -23,7 +23,7 @@ def wants_dns() -> bool:
 
 
 def relay_region() -> str | None:
-    if not re.fullmatch(r"[A-Za-z0-9._-]{0,64}", region := os.environ.get("BEAM_REGION", "").strip()):
+    if (region := os.environ.get("BEAM_REGION", "").strip()) and not is_region(region):
         raise BeamError(f"BEAM_REGION is {region[:40]!r}; set it to a relay's region, such as eu-west")
     return region or None
 

@@ -6,7 +6,6 @@ import re
 import socket
 import zlib
 from collections.abc import Iterator
-from ipaddress import ip_network
 from pathlib import Path
 
 from beamd.client._dialling import OUTSIDE_MARK
@@ -15,11 +14,10 @@ from beamd.client._view import View
 from beamd.host._forwarding import Forwarding, read_setting, write_setting
 from beamd.host._links import claimed_networks, has_ipv6, main_routes, match_link, match_table, remove_rules
 from beamd.host._nftables import Table
-from beamd.wire._addresses import PRIVATE_NETWORKS, Network, covers, overlap, without
+from beamd.wire._addresses import EVERYWHERE, PRIVATE_NETWORKS, Network, covers, overlap, without
 from beamd.wire._nft_text import render_guard
 
 MTU = 1280
-EVERYWHERE: list[Network] = [ip_network("0.0.0.0/0"), ip_network("::/0")]
 _WIDEST_LINK = {4: 16, 6: 48}
 _TCP_LISTEN = "0A"
 _MARKS_COUNT = "ipv4/conf/all/src_valid_mark"

@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from beamd._backoff import Backoff
-from beamd._errors import BeamError
+from beamd._errors import BeamError, cause_of
 from beamd.client._course import Course, Rank
 from beamd.client._sbrp import daemon_link, visit
 from beamd.client._surroundings import Surroundings
@@ -74,7 +74,7 @@ class Caller:
                     self._on_news()
                     await pipe.carry(state)
         except BeamError as error:
-            self.problem = str(error).partition(";")[0]
+            self.problem = cause_of(error)
         except OSError as error:  # out of descriptors
             self.problem = error.strerror
         finally:

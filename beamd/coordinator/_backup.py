@@ -17,7 +17,7 @@ import msgspec
 from sqlite_utils import Database
 
 from beamd import __version__
-from beamd._errors import BeamError
+from beamd._errors import BeamError, cause_of
 from beamd._files import write_file
 from beamd._text import read_bytes
 from beamd._times import format_time, parse_time
@@ -188,4 +188,4 @@ def read_backup(archive: bytes, name: str) -> Backup:
                 created_at, settings, files | {FILE_NAME: database.read_bytes()}, box, count, policy
             )
         except (BeamError, sqlite3.Error, ValueError) as error:
-            raise damaged(str(error).replace(f"{scratch}/", "").partition(";")[0]) from None
+            raise damaged(cause_of(str(error).replace(f"{scratch}/", ""))) from None

@@ -175,7 +175,7 @@ class Commands:
     async def _console_link(self) -> str:
         settings = self._reconciler.settings
         host = await trio.to_thread.run_sync(find_public_host, settings) or "localhost"
-        authority = join_host_port(host, settings.server.public_port or settings.server.listen.port)
+        authority = join_host_port(host, settings.server.dialled_port)
         return f"https://{authority.removesuffix(':443')}/admin/enter/{self._services.signing_in.make_code()}"
 
     async def reload(self, *, use_policy_file: bool = False) -> list[str]:

@@ -22,14 +22,12 @@ from beamd.identity._devices import (
 from beamd.identity._identities import Identity, require_identity
 from beamd.identity._secrets import Secrets
 from beamd.store._database import Store
-from beamd.wire._addresses import join_host_port
+from beamd.wire._addresses import EVERYWHERE, join_host_port
 from beamd.wire._admin import AddDevice
 from beamd.wire._keys import decode_public_key, encode_key
 from beamd.wire._reports import AddedDevice, ClientSettings, DeviceReport
 
 _log = logging.getLogger(__name__)
-
-_EVERYWHERE = ["0.0.0.0/0", "::/0"]
 
 
 class DeviceAdmin:
@@ -69,7 +67,7 @@ class DeviceAdmin:
             dns=[str(box.address.ip), settings.dns.domain],
             box_public_key=encode_key(box.public_key),
             endpoint=join_host_port(public_host, settings.wireguard.public_port or box.port),
-            allowed_ips=_EVERYWHERE if device.full_tunnel else list(inside),
+            allowed_ips=list(map(str, EVERYWHERE) if device.full_tunnel else inside),
         )
 
     def insert(

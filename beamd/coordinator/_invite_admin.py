@@ -39,8 +39,7 @@ class InviteAdmin:
         return host
 
     def link(self, host: str, invite: Invite) -> str:
-        server = self._reconciler.settings.server
-        return Link(host, server.public_port or server.listen.port, invite, self._root_key).text
+        return Link(host, self._reconciler.settings.server.dialled_port, invite, self._root_key).text
 
     def _issued(self, host: str, invite: Invite, report: InviteReport) -> IssuedInvite:
         link, warnings = self.link(host, invite), list(filter(None, [public_host_warning(host)]))

@@ -81,4 +81,4 @@ def revoke(granted: Granted, reason: Rejection) -> None:
 def brief(keyring: Keyring, relay: Relay) -> None:
     """Tell a relay everything. It drops what is not listed, so nothing that it missed lives on."""
     if relay.obey:
-        relay.obey(Orders([key.public_key for key in keyring.usable(LEASE) if key.public_key], relay.leases))
+        relay.obey(Orders(keyring.public_keys(LEASE), relay.leases))

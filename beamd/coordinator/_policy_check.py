@@ -1,19 +1,17 @@
 """Says what the firewall would do with a connection, from the same permits that it is made of."""
 
 from collections.abc import Collection
-from ipaddress import IPv4Address, ip_address, ip_network
+from ipaddress import ip_address, ip_network
 
 from beamd._errors import RefusedError
 from beamd.coordinator._access import Access
 from beamd.coordinator._box import Box
 from beamd.coordinator._policy_file import BOX, INTERNET, Policy, labels_of
 from beamd.identity._devices import Device
-from beamd.wire._addresses import PRIVATE_NETWORKS, Address, Network, is_within, split_host_port
+from beamd.wire._addresses import PRIVATE_NETWORKS, STRANGERS, Address, Network, is_within, split_host_port
 from beamd.wire._names import normalise_name
 from beamd.wire._permits import PROTOCOLS
 from beamd.wire._reports import Verdict
-
-_ANYWHERE = IPv4Address("192.0.2.77")  # stands for the internet; nothing is sent to it
 
 
 def policy_warnings(policy: Policy, box: Box, devices: Collection[Device]) -> list[str]:
@@ -56,7 +54,7 @@ class Checker:
             if device.name == name:
                 return device.address6 if version == 6 and device.address6 else device.address
         if name == INTERNET:
-            return _ANYWHERE if version == 4 else ip_address("2001:db8:ffff::77")
+            return STRANGERS[version]
         raise RefusedError(
             f"there is no device named {name}; `beamd device list` shows the names", "not_found"
         )

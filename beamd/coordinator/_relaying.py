@@ -58,7 +58,7 @@ class Relaying:
     def configure(self, public_host: str | None) -> None:
         """Call at start, and after a reload."""
         settings, host = self._reconciler.settings, public_host or "localhost"
-        self.authority = join_host_port(host, settings.server.public_port or settings.server.listen.port)
+        self.authority = join_host_port(host, settings.server.dialled_port)
         self.switchboard.issuer = f"https://{self.authority}"
         if self.udp:
             self.udp.configure(settings)

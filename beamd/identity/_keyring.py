@@ -139,6 +139,9 @@ class Keyring:
         live = (key for key in self._keys if key.retires_at is None or key.retires_at > now)
         return [key for key in live if purpose in (None, key.purpose)]
 
+    def public_keys(self, purpose: str) -> list[str]:
+        return [key.public_key for key in self.usable(purpose) if key.public_key]
+
     def active(self, purpose: str) -> Key:
         return next(key for key in self._keys if key.purpose == purpose and key.retires_at is None)
 

@@ -28,7 +28,7 @@ def sites(settings: Settings) -> tuple[str, list[str]]:
     with contextlib.suppress(ValueError):
         ip_address(host)
         host = "localhost"
-    rp_id, port = settings.webauthn.rp_id or host, server.public_port or server.listen.port
+    rp_id, port = settings.webauthn.rp_id or host, server.dialled_port
     origins = [f"https://{host if host.endswith(f'.{rp_id}') else rp_id}" + f":{port}" * (port != 443)]
     if rp_id == "localhost" and server.plain_listen:
         origins.append(f"http://localhost:{server.plain_listen.port}")

@@ -40,6 +40,10 @@ def split_host_port(text: str) -> tuple[str, int]:
     return host, parse_number(port, 65535)
 
 
+EVERYWHERE: list[Network] = [IPv4Network("0.0.0.0/0"), IPv6Network("::/0")]
+STRANGERS: dict[int, Address] = {4: IPv4Address("192.0.2.77"), 6: IPv6Address("2001:db8:ffff::77")}
+"""By IP version. They stand for any machine on the internet, and nothing is sent to them."""
+
 # What "the internet" leaves out. ipaddress's is_global differs between Python releases.
 PRIVATE_NETWORKS: tuple[Network, ...] = tuple(
     ip_network(text)

@@ -47,6 +47,10 @@ def is_plain_name(text: str) -> bool:
     return len(text) <= _MAX_LABEL and bool(re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", text))
 
 
+def is_region(text: str) -> bool:
+    return bool(re.fullmatch(r"[A-Za-z0-9._-]{1,64}", text))
+
+
 def free_name(typed: str, is_taken: Callable[[str], bool]) -> str:
     try:
         stem = normalise_name(typed, "device")[:56].rstrip("-")

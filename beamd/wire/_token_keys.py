@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple, Self
 
 import msgspec
 
-from beamd._errors import RefusedError
+from beamd._errors import RefusedError, cause_of
 from beamd.wire import _voprf
 from beamd.wire._base64 import decode_strictly
 from beamd.wire._blind_rsa import VARIANT, PublicKey
@@ -58,5 +58,5 @@ class Published(msgspec.Struct):
             try:
                 keys.append(PassKey.checked(msgspec.convert(entry, PassKeyInfo), self.issuer_id))
             except (ValueError, RefusedError) as error:
-                faults.append(str(error).partition(";")[0][:200])
+                faults.append(cause_of(error)[:200])
         return keys, faults

@@ -8,10 +8,9 @@ from typing import NamedTuple, Self
 import trio
 
 from beamd._errors import BeamError
-from beamd.client._machine import EVERYWHERE
 from beamd.native import _engine
 from beamd.wire import _seat_datagrams
-from beamd.wire._addresses import Address, InterfaceAddress, parse_network
+from beamd.wire._addresses import EVERYWHERE, Address, InterfaceAddress, parse_network
 from beamd.wire._bibeam import Assignment, MatchResponse
 from beamd.wire._keys import decode_public_key, encode_key
 from beamd.wire._seat_datagrams import Kind

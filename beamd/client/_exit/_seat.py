@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import trio
 
-from beamd._errors import BeamError, RefusedError
+from beamd._errors import BeamError, RefusedError, cause_of
 from beamd._times import format_time
 from beamd.client._enrolment import open_session
 from beamd.client._exit import _files
@@ -95,7 +95,7 @@ class Seat:
                 if not error.code.startswith("invite."):
                     raise
                 seat = None
-                _log.info("a pass in the wallet is of no use: %s", str(error).partition(";")[0])
+                _log.info("a pass in the wallet is of no use: %s", cause_of(error))
             with trio.CancelScope(shield=True):
                 await trio.to_thread.run_sync(
                     _files.save_seat, self._folder, seat or _files.read_seat(self._folder)

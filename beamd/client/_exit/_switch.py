@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from beamd.client._dialling import OUTSIDE_MARK
 from beamd.client._exit import _files
-from beamd.client._machine import EVERYWHERE, MarksCount, turn_on_ipv6
+from beamd.client._machine import MarksCount, turn_on_ipv6
 from beamd.host._links import match_link, match_table, remove_rules
 from beamd.host._nftables import Table
-from beamd.wire._addresses import Address, InterfaceAddress, Network
+from beamd.wire._addresses import EVERYWHERE, Address, InterfaceAddress, Network
 from beamd.wire._bibeam import MTU
 from beamd.wire._nft_text import REFUSE, address_rules
 

@@ -8,6 +8,7 @@ import msgspec
 
 from beamd.coordinator._cohorts._model import Admission
 from beamd.wire import _bibeam
+from beamd.wire._addresses import EVERYWHERE
 from beamd.wire._base64 import decode_bytes, encode_bytes
 from beamd.wire._bibeam import MTU, Claims, SessionClaims, seat_addresses
 from beamd.wire._leases import ChainOrder
@@ -72,7 +73,7 @@ def _response(admission: Admission, token: str, size: int) -> _bibeam.MatchRespo
             list(admission.wish.wireguard_key),
             list(decode_bytes(offer.wireguard_key, "the exit's key")),
             sites[0].endpoint,
-            ["0.0.0.0/0", "::/0"],
+            list(map(str, EVERYWHERE)),
             _KEEPALIVE_SECONDS,
         ),
         _bibeam.TunnelSettings(

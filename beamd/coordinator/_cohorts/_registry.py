@@ -41,7 +41,7 @@ class Registry:
 
     @property
     def public_keys(self) -> list[str]:
-        return [key.public_key for key in self._keyring.usable(COHORT) if key.public_key]
+        return self._keyring.public_keys(COHORT)
 
     def holder_of(self, device_id: str) -> str:
         """Raises unless the device may use an exit. A gated one would keep a network that it has lost."""

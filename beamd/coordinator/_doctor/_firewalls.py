@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import ip_address
 
 from beamd._settings._schema import Exit
 from beamd.coordinator._box import Box
@@ -13,10 +13,8 @@ from beamd.host._filters._nft import read_nft_filters
 from beamd.host._filters._walk import Block, Filter, Packet, find_blocks
 from beamd.host._links import Uplink
 from beamd.relay._exit_host import TABLE as EXIT_TABLE
-from beamd.wire._addresses import Address
+from beamd.wire._addresses import STRANGERS
 
-# They stand for any machine on the internet. Nothing is sent to them.
-_ANYWHERE: dict[int, Address] = {4: IPv4Address("192.0.2.77"), 6: IPv6Address("2001:db8:ffff::77")}
 _FOR_THE_RELAY = "(the relay)"
 
 
@@ -27,7 +25,7 @@ def _packets(
     if box:
         yield from _box_packets(box, tunnel, uplink, tcp_ports)
     if relay_port:
-        packet = Packet("input", outside, "", _ANYWHERE[own.version], own, relay_port)
+        packet = Packet("input", outside, "", STRANGERS[own.version], own, relay_port)
         yield f"input to UDP port {relay_port} {_FOR_THE_RELAY}", packet
 
 
@@ -35,12 +33,12 @@ def _box_packets(
     box: Box, tunnel: str, uplink: Uplink, tcp_ports: dict[int, str]
 ) -> Iterator[tuple[str, Packet]]:
     outside, own = uplink.interface, ip_address(uplink.address)
-    yield f"input to UDP port {box.port}", Packet("input", outside, "", _ANYWHERE[own.version], own, box.port)
+    yield f"input to UDP port {box.port}", Packet("input", outside, "", STRANGERS[own.version], own, box.port)
     for port, purpose in tcp_ports.items():
-        packet = Packet("input", outside, "", _ANYWHERE[own.version], own, port, "tcp")
+        packet = Packet("input", outside, "", STRANGERS[own.version], own, port, "tcp")
         yield f"input to TCP port {port} (for {purpose})", packet
     for address in (box.address, box.address6):
-        device, other, anywhere = address.network[-2], address.network[-3], _ANYWHERE[address.version]
+        device, other, anywhere = address.network[-2], address.network[-3], STRANGERS[address.version]
         yield "devices' DNS queries to the box", Packet("input", tunnel, "", device, address.ip, 53)
         yield "forwarding between devices", Packet("forward", tunnel, tunnel, device, other, 22, "tcp")
         for packet in (
@@ -54,10 +52,10 @@ def _seat_packets(settings: Exit, uplink: Uplink, *, is_exit: bool) -> Iterator[
     outside, own, seats = uplink.interface, ip_address(uplink.address), settings.interface
     yield (
         f"input to UDP port {settings.port} (for seats)",
-        Packet("input", outside, "", _ANYWHERE[own.version], own, settings.port),
+        Packet("input", outside, "", STRANGERS[own.version], own, settings.port),
     )
     if is_exit:
-        seat, anywhere = settings.subnet[2], _ANYWHERE[4]
+        seat, anywhere = settings.subnet[2], STRANGERS[4]
         yield "seats' DNS queries", Packet("input", seats, "", seat, settings.subnet[1], 53)
         yield "forwarding for seats", Packet("forward", seats, outside, seat, anywhere, 443, "tcp")
         yield (
