@@ -81,7 +81,7 @@ class Https:
         self.dialler, self.authority = Dialler(host, port), join_host_port(host, port)
         self.clock_lead = 0.0
         """By how much this machine's clock is ahead of the box's."""
-        self._root_key, self._box_lead = root_key, time.time() - _steady_time()
+        self.root_key, self._box_lead = root_key, time.time() - _steady_time()
         self._trusted: tuple[Address, ssl.SSLContext, str] | None = None
 
     def box_time(self) -> float:
@@ -136,7 +136,7 @@ class Https:
         target = f"{TRUST_PATH}?nonce={encode_bytes(nonce)}"
         status, answer = await self._exchange(stream, "GET", target, {}, None, _MAX_TRUST)
         try:
-            trust: Trust = msgspec.json.decode(answer, type=SignedTrust).open(self._root_key, nonce)
+            trust: Trust = msgspec.json.decode(answer, type=SignedTrust).open(self.root_key, nonce)
         except (ValueError, RecursionError):
             raise OSError(0, f"it answers with status {status}, and not as a beamd box") from None
         self.clock_lead, self._box_lead = time.time() - trust.time, trust.time - _steady_time()

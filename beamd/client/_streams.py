@@ -64,9 +64,6 @@ class Streams:
         self._last_number, self._failure = 0, ""
         self._places = trio.Semaphore(MAX_STREAMS)
 
-    def __len__(self) -> int:
-        return len(self._streams)
-
     async def _send(self, kind: _Kind, stream: _Stream, body: bytes = b"") -> None:
         await self._channel.send(_HEADER.pack(kind, stream.number) + body)
 

@@ -9,7 +9,7 @@ import msgspec
 from beamd._settings._schema import Relay as RelaySettings
 from beamd.coordinator._relay_pool import Relay
 from beamd.identity._keyring import LEASE, Keyring
-from beamd.relay._paseto import sign_lease
+from beamd.relay._paseto import signer
 from beamd.wire._addresses import join_host_port
 from beamd.wire._base64 import encode_bytes
 from beamd.wire._leases import ISSUER, Lease, LeaseClaims, Orders, RateLimit
@@ -48,7 +48,7 @@ def grant(
     now: float,
 ) -> Granted:
     """Any earlier lease of the session on this relay is denied from now on."""
-    endpoints, seed = relay.registration.endpoints, keyring.active(LEASE).secret
+    endpoints, sign = relay.registration.endpoints, signer(keyring.active(LEASE).secret)
     claims = LeaseClaims(
         iss=ISSUER,
         sub=session_id,
@@ -68,7 +68,7 @@ def grant(
     relay.leases[session_id] = claims.jti
     if relay.obey:
         relay.obey(Orders(leases={session_id: claims.jti}))
-    tokens = sign_lease(claims, seed), sign_lease(msgspec.structs.replace(claims, role="server"), seed)
+    tokens = sign(claims), sign(msgspec.structs.replace(claims, role="server"))
     return Granted(relay, claims, tokens)
 
 

@@ -68,8 +68,8 @@ class RelayPool:
     def with_role(self, *roles: str) -> list[Relay]:
         return [each for each in self.relays.values() if each.role in roles]
 
-    def count_healthy(self, role: str = RELAY) -> int:
-        return sum(map(self.is_healthy, self.with_role(role)))
+    def count_healthy(self) -> int:
+        return sum(map(self.is_healthy, self.with_role(RELAY)))
 
     def is_healthy(self, relay: Relay) -> bool:
         return self.relays.get(relay.id) is relay and self.status(relay) == "healthy"

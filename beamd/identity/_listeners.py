@@ -16,10 +16,6 @@ class Listener(NamedTuple):
     public_key: str
     key_digest: str
 
-    @property
-    def port(self) -> int | None:
-        return int(self.label) if self.label.isdigit() else None
-
 
 def save_listener(db: Database, listener: Listener, per_device: int) -> None:
     delete_listener(db, listener.device_id, listener.label)

@@ -18,10 +18,6 @@ def signer(seed: bytes) -> Callable[[msgspec.Struct], str]:
     return lambda claims: pyseto.encode(key, msgspec.json.encode(claims)).decode()
 
 
-def sign_lease(claims: LeaseClaims, seed: bytes) -> str:
-    return signer(seed)(claims)
-
-
 @functools.lru_cache(maxsize=32)
 def _verifier(key: bytes) -> pyseto.KeyInterface:
     return pyseto.Key.from_asymmetric_key_params(4, x=key)

@@ -110,7 +110,7 @@ def test_format_1_gains_no_role_and_format_2_opens_whole(state_1, tmp_path_facto
             "eu-west",
         )
         assert read_identity(db, relay.relay_id).role == read_invites(db, 0)[0].role == "relay"
-        assert (listener.device_id, listener.port, listener.key_digest) == (2, 22, digest_of("an API key"))
+        assert (listener.device_id, listener.label, listener.key_digest) == (2, "22", digest_of("an API key"))
         assert read_devices(db, files, [2])[0].sbrp_key == listener.public_key
 
 

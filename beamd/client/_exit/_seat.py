@@ -16,11 +16,10 @@ from beamd.client._exit._files import HeldSeat
 from beamd.client._https import Https
 from beamd.client._passes import fetch_passes
 from beamd.client._session import exchange
-from beamd.client._state import read_membership
 from beamd.client._wallet import changing_wallet, read_wallet
 from beamd.passes import Pass, PassError
 from beamd.wire import _bibeam
-from beamd.wire._base64 import decode_bytes, encode_bytes
+from beamd.wire._base64 import encode_bytes
 from beamd.wire._keys import encode_key, generate_private_key, public_key_of
 from beamd.wire._signing import sign, verify_key_of
 from beamd.wire._ulids import format_ulid
@@ -34,17 +33,12 @@ LEAST_LIFE = 120
 """A seat with less than this left is given up for a new one."""
 
 
-class NoSeatError(BeamError):
-    pass
-
-
 class Seat:
     def __init__(self, directory: Path, https: Https, *, resume: bool) -> None:
         """With `resume`, the stored seat comes before a new one."""
         self.https = https
         self.held: HeldSeat | None = None
         self._directory, self._folder, self._resume = directory, _files.folder_of(directory), resume
-        self._root_key = decode_bytes(read_membership(directory).root_key, "the stored root key", 32)
         self._proven_at = 0
 
     @property
@@ -71,7 +65,7 @@ class Seat:
         peer_id, seed = format_ulid(secret[:16]), secret[32:]
         self._proven_at = max(int(self.box_time), self._proven_at + 1)
         key, at = public_key_of(generate_private_key()), format_time(self._proven_at)
-        proof = encode_bytes(sign(seed, _bibeam.proof_message(self._root_key, peer_id, key, at)))
+        proof = encode_bytes(sign(seed, _bibeam.proof_message(self.https.root_key, peer_id, key, at)))
         identity_key = encode_bytes(verify_key_of(seed))
         request = _bibeam.Register(
             peer_id, "0.0.0.0:0", False, 0, at, identity_key, encode_key(key), proof, held.token
@@ -97,9 +91,8 @@ class Seat:
                 seat = None
                 _log.info("a pass in the wallet is of no use: %s", cause_of(error))
             with trio.CancelScope(shield=True):
-                await trio.to_thread.run_sync(
-                    _files.save_seat, self._folder, seat or _files.read_seat(self._folder)
-                )
+                if seat:
+                    await trio.to_thread.run_sync(_files.save_seat, self._folder, seat)
                 await trio.to_thread.run_sync(self._discard, held)
             if seat:
                 _log.info("spent a pass on a new seat")
@@ -118,9 +111,9 @@ class Seat:
             try:
                 await fetch_passes(self._directory, open_session(self._directory), "exit", 1)
             except (PassError, RefusedError) as error:
-                raise NoSeatError(f"cannot get an exit pass: {error}") from None
+                raise BeamError(f"cannot get an exit pass: {error}") from None
             if not (seat := await self._buy()):
-                raise NoSeatError("the box refused a pass that it had just issued; ask the admin")
+                raise BeamError("the box refused a pass that it had just issued; ask the admin")
         self.held = seat
 
     async def forget(self) -> None:
