@@ -80,7 +80,7 @@ def _is_exposed(url: str) -> bool:
     host = urlsplit(url).hostname or ""
     with contextlib.suppress(ValueError):
         host = "localhost" if ip_address(host).is_loopback else host
-    return url.startswith("http:") and host != "localhost"
+    return urlsplit(url).scheme == "http" and host != "localhost"
 
 
 class TrustedIssuers:

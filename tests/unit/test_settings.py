@@ -7,6 +7,7 @@ import pytest
 from beamd._errors import BeamError
 from beamd._settings._load import _READERS, parse_settings, reloadable_part
 from beamd._settings._schema import Listen, Settings
+from beamd.tokens._issuers import Trust, TrustedIssuers
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = '# Zoë\n[server]\npublic_host = "vpn.example"\n\n[wireguard]\nport = 7000 # ours\n'
@@ -116,3 +117,17 @@ def test_a_reload_holds_back_what_needs_a_restart():
         None,
         ["wireguard.port"],
     )
+
+
+@pytest.mark.parametrize(
+    ("url", "is_exposed"),
+    [
+        ("http://a.example", True),
+        ("HTTP://a.example", True),
+        ("HTTPS://a.example", False),
+        ("http://[::1]", False),
+    ],
+)
+def test_an_issuer_without_tls_is_warned_of_however_its_scheme_is_spelt(url, is_exposed):
+    issuers = TrustedIssuers(None, Trust(parse(ISSUER_URL=url).tokens))
+    assert bool(issuers.problems) == is_exposed
