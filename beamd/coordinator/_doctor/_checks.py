@@ -35,7 +35,7 @@ _CLOCK_TOLERANCE, _SOON = 120, 7 * 86400
 _LEAST_FREE, _LITTLE_FREE = 64 << 20, 1 << 30
 
 
-def _daemon(status: StatusReport | None, port: int) -> Iterator[Finding]:
+def _daemon(status: StatusReport | None, port: int, if_taken: str) -> Iterator[Finding]:
     if status is not None:
         elsewhere = status.certificate and status.certificate.problem
         yield from (Finding.of("daemon", "problem", each) for each in status.problems if each != elsewhere)
@@ -48,8 +48,7 @@ def _daemon(status: StatusReport | None, port: int) -> Iterator[Finding]:
     try:
         UdpSockets(port, offload=False).close()
     except OSError as error:
-        remedy = "stop its owner (`beamd import` takes over a wg-quick server), or set wireguard.port"
-        yield Finding("daemon", "problem", f"UDP port {port}: {error.strerror}", remedy)
+        yield Finding("daemon", "problem", f"UDP port {port}: {error.strerror}", if_taken)
 
 
 def _forwarding(running: bool) -> Iterator[Finding]:
@@ -171,7 +170,8 @@ def examine_satellite(config: Path | None, role: str, status: StatusReport | Non
             find_uplink(ignoring=settings.exit.interface),
         )
         port = status.port if status else (seats or settings.relay).port
-        findings += Finding("settings", "ok", "valid"), *_daemon(status, port)
+        if_taken = f"stop its owner, or set {'exit' if seats else 'relay'}.port"
+        findings += Finding("settings", "ok", "valid"), *_daemon(status, port, if_taken)
         with _reported("firewall", findings):
             if uplink:
                 findings += check_firewalls(
@@ -213,7 +213,11 @@ def examine(
     uplink, seats = find_uplink(ignoring=interface), settings.exit if settings.exit.enabled else None
     likely = msgspec.structs.replace(box or Box(b"", port, choose_address([]), choose_address6()), port=port)
     checks: dict[str, Iterable[Finding]] = {
-        "daemon": _daemon(status, port),
+        "daemon": _daemon(
+            status,
+            port,
+            "stop its owner (`beamd import` takes over a wg-quick server), or set wireguard.port",
+        ),
         "public host": _public_host(host, chosen=host is not None and host == settings.server.public_host),
         "firewall": check_firewalls(likely, interface, uplink, tcp_ports, relay_port, seats)
         if uplink
