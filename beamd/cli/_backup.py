@@ -98,7 +98,7 @@ def restore(file: Path) -> None:
     with daemon_or_lock() as running:
         with as_owner_of(directory):
             if is_attached(directory):
-                raise BeamError("this machine is a relay of another box; run `beamd detach` first")
+                raise BeamError("this machine is attached to another box; run `beamd detach` first")
             if not running:
                 _staging.finish_restore(directory)
             _backup.refuse_unless_empty(directory)

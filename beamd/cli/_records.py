@@ -46,7 +46,7 @@ def list_keys(as_json: bool) -> None:
 @click.option("--grace", metavar="DURATION", help="How long the old key stays good. 0s ends it now.")
 @json_option
 def rotate(purpose: str, grace: str | None, as_json: bool) -> None:
-    """Make a new key for session, invite, lease, sbrp, voprf, pass or exit.
+    """Make a new key for session, invite, lease, sbrp, cohort, voprf, pass or exit.
 
     By default the old key stays good for as long as anything that it signed.
     """

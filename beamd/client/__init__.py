@@ -1,1 +1,1 @@
-"""What `beam` runs: joining, following the box, and shaping this machine's network to match."""
+"""What `beam` runs, and an attached machine's side of its box."""

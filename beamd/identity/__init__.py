@@ -1,1 +1,1 @@
-"""Members, devices and the box's own secrets."""
+"""Members, devices, invites, sessions and bans; the box's keys, audit log and rate limits."""

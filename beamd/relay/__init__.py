@@ -1,1 +1,1 @@
-"""The relays: UDP under leases, and SBRP. They know tokens, and nothing of members or policy."""
+"""The two relays, the forwarder and the exit. They know tokens, and nothing of members or policy."""
