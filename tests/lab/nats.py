@@ -71,16 +71,21 @@ def two_homes(network, *, random_ports=False):
     return nats, laptop, nas
 
 
-def attach_relay(network, name="relay", config=""):
-    """Another beamd, which the box lists as healthy."""
+def attach(network, name, role, config, listing):
+    """Another beamd in that role, once `listing` shows it as healthy."""
     outside = network.client(name)
-    relay = Box(outside.host)
-    relay.config.write_text(config)
-    relay.id = relay.run(f"attach {network.box.run('invite create --role relay')}").split()[6].rstrip(".")
-    relay.outer = outside.outer
-    relay.start()
-    wait_for(lambda: relays(network.box)[relay.id]["status"] == "healthy")
-    return relay
+    satellite = Box(outside.host)
+    satellite.config.write_text(config)
+    link = network.box.run(f"invite create --role {role}")
+    satellite.id = satellite.run(f"attach {link}").split()[6].rstrip(".")
+    satellite.outer = outside.outer
+    satellite.start()
+    wait_for(lambda: listing(network.box)[satellite.id]["status"] == "healthy")
+    return satellite
+
+
+def attach_relay(network, name="relay", config=""):
+    return attach(network, name, "relay", config, relays)
 
 
 def relays(box):

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from tests.lab.api import Events, b64, unb64
 from tests.lab.hosts import wait_for
 from tests.lab.machines import Machine
-from tests.lab.network import Box
+from tests.lab.nats import attach
 from tests.lab.tokens import EXEMPT, tokens
 from tests.lab.tunnels import key_pair
 
@@ -98,15 +98,7 @@ def nodes(box):
 
 
 def attach_node(network, name, role, config=""):
-    """Another beamd in that role, once the box lists it as healthy."""
-    outside = network.client(name)
-    node = Box(outside.host)
-    node.config.write_text(config)
-    node.id = node.run(f"attach {network.box.run(f'invite create --role {role}')}").split()[6].rstrip(".")
-    node.outer = outside.outer
-    node.start()
-    wait_for(lambda: nodes(network.box)[node.id]["status"] == "healthy")
-    return node
+    return attach(network, name, role, config, nodes)
 
 
 class Rider(Machine):
