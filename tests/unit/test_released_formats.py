@@ -150,6 +150,7 @@ async def test_format_4_opens_whole_and_its_tokens_stay_spent(state_1):
 
 def test_format_5_opens_whole(state_1):
     with at_format(state_1, 5) as db:
+        db.execute("DELETE FROM ban")  # the sample's device is banned, which shuts its account out
         assert _accounts.account_of_session(db, "a cookie", 0) == (1, 2, "guest")
         assert _accounts.read_places(db, 1) == [(1, "guest", "an invite", None, "family kids", 1)]
         assert [each["opens"] for each in db.view("passkeys").rows] == ["tokens", "page", "console"]
