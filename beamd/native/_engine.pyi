@@ -32,6 +32,9 @@ class Engine:
     def fileno(self) -> int:
         """A descriptor that is readable while `take_events` has something to give."""
 
+    def cipher_library(self) -> str:
+        """The name of the one that seals and opens packets."""
+
     def run(self) -> None:
         """Move packets on CLOCK_BOOTTIME, without the GIL, until `stop`."""
 
@@ -51,6 +54,9 @@ class Engine:
     def set_sockets(self, udp4: int, udp6: int, /) -> None: ...
     def set_mtu(self, mtu: int, /) -> None:
         """Set the size that padding never exceeds."""
+
+    def set_mac1_key(self, key: bytes, /) -> None:
+        """Initiations and responses are passed up only if their mac1 is under this key."""
 
     def set_peer_rate(self, rate: float, /) -> None:
         """Drop each peer's packets past this many bytes a second, each way. 0 is no limit."""

@@ -3,7 +3,7 @@
 #include <netinet/in.h>
 
 /* The compiler vectorises the first loop; the clones let it use the widest registers present. */
-#if defined(__x86_64__) && defined(__GLIBC__)
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) /* clang 14 cannot link to them */
 __attribute__((target_clones("avx512f", "avx2", "default")))
 #endif
 uint64_t checksum_add(uint64_t sum, const uint8_t *data, size_t size)

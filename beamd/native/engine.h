@@ -6,6 +6,7 @@
 
 #include <math.h>
 #include <netinet/in.h>
+#include <openssl/evp.h>
 #include <pthread.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
@@ -16,7 +17,7 @@
 #include "replay.h"
 
 enum {
-    DATA_TYPE = 4, DATA_INDEX = 4, DATA_COUNTER = 8, DATA_HEADER = 16,
+    COOKIE_TYPE = 3, DATA_TYPE = 4, DATA_INDEX = 4, DATA_COUNTER = 8, DATA_HEADER = 16,
     DATA_OVERHEAD = DATA_HEADER + TAG_SIZE,
     PROBE_SIZE = 16,
     MAX_MESSAGE = 1500, /* of what is passed up, and of what a relay takes */
@@ -28,7 +29,7 @@ enum {
     PROBE_QUEUE = 512,
     PROBES_PER_PEER = 32,
     EVENT_BATCH = 32,
-    SOURCE_BUCKETS = 4096,
+    SOURCE_BUCKETS = 65536,
     HELD_PER_PEER = 128,
     HELD_BYTES = 4 << 20,
 
@@ -54,7 +55,8 @@ enum {
     X(RECEIVED_BYTES, "received_bytes") X(SENT_BYTES, "sent_bytes")                          \
     X(RELAY_FORWARDED, "relay_forwarded") X(RELAY_FORWARDED_BYTES, "relay_forwarded_bytes")  \
     X(RELAY_UNBOUND, "relay_unbound") X(RELAY_OUT_OF_WINDOW, "relay_out_of_window")          \
-    X(RELAY_OVER_RATE, "relay_over_rate") X(SEAT_OVER_RATE, "seat_over_rate")
+    X(RELAY_OVER_RATE, "relay_over_rate") X(SEAT_OVER_RATE, "seat_over_rate")                \
+    X(BAD_MAC1, "bad_mac1")
 #define AS_ENUM(symbol, name) COUNT_##symbol,
 enum counter { COUNTERS(AS_ENUM) COUNTER_COUNT };
 
@@ -162,7 +164,9 @@ struct engine {
     size_t mtu;
     double peer_rate; /* bytes a second, each way; 0 for no limit */
     double now, coalesce_from;
-    struct aead sealer, opener;
+    struct aead *sealer, *opener;
+    EVP_MAC_CTX *mac1;
+    uint8_t mac1_key[KEY_SIZE];
     uint64_t counters[COUNTER_COUNT];
     _Atomic unsigned long turns; /* read without the lock, which a stuck loop would hold */
 
@@ -180,7 +184,9 @@ struct engine {
     struct probe probes[PROBE_QUEUE];
     unsigned first_probe, probe_count;
     uint64_t source_salt;
-    uint16_t queued_by_source[SOURCE_BUCKETS];
+    struct source {
+        uint32_t queued, peers;
+    } sources[SOURCE_BUCKETS];
 
     /* The loop's own, which it reads without the lock. */
     struct tally {
@@ -238,13 +244,20 @@ void keypair_confirm(struct engine *engine, struct peer *peer);
 void keypair_drop_all(struct engine *engine, struct peer *peer);
 
 /* events.c */
+void events_wake_python(struct engine *engine);
 void events_notify(struct engine *engine, enum notice notice, int error);
 void events_raise(struct engine *engine, struct peer *peer, enum peer_event event);
 void events_ask_for_handshake(struct engine *engine, struct peer *peer);
 void events_forget_peer(struct engine *engine, struct peer *peer);
-void events_queue_handshake(struct engine *engine, const struct path *from, const uint8_t *data, size_t size);
 void events_queue_probe(struct engine *engine, struct peer *peer, const struct path *from, const uint8_t *data);
 void events_take(struct engine *engine, struct event_batch *batch);
+
+/* handshakes.c */
+EVP_MAC_CTX *handshakes_new_mac(void);
+bool handshakes_has_mac1(struct engine *engine, const uint8_t *data, size_t size);
+void handshakes_note_move(struct engine *engine, const struct path *from, const struct path *to);
+void handshakes_queue(struct engine *engine, const struct path *from, const uint8_t *data, size_t size);
+void handshakes_take(struct engine *engine, struct event_batch *batch);
 
 /* outbound.c */
 void outbound_read_tun(struct engine *engine);

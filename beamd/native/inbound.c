@@ -3,7 +3,7 @@
 
 static bool is_handshake_message(uint32_t type, size_t size)
 {
-    return (type == 1 && size == 148) || (type == 2 && size == 92) || (type == 3 && size == 64);
+    return (type == 1 && size == 148) || (type == 2 && size == 92) || (type == COOKIE_TYPE && size == 64);
 }
 
 static void deliver(struct engine *engine, struct peer *peer, uint8_t *packet, size_t padded_size)
@@ -32,7 +32,7 @@ static struct keypair *authenticate(struct engine *engine, uint8_t *message, siz
         refusal = COUNT_UNKNOWN_KEY;
     } else if (!replay_is_fresh(&keypair->window, counter)) {
         refusal = COUNT_REPLAYED;
-    } else if (!aead_open(&engine->opener, keypair->keys.receive_key, counter, message + DATA_HEADER, size - DATA_OVERHEAD)) {
+    } else if (!aead_open(engine->opener, keypair->keys.receive_key, counter, message + DATA_HEADER, size - DATA_OVERHEAD)) {
         refusal = COUNT_BAD_TAG;
     } else {
         replay_record(&keypair->window, counter);
@@ -61,10 +61,12 @@ void inbound_message(struct engine *engine, const struct path *from, uint8_t *da
 {
     uint32_t type = size >= DATA_OVERHEAD ? load_le32(data) : 0;
     if (type != DATA_TYPE) {
-        if (is_handshake_message(type, size))
-            events_queue_handshake(engine, from, data, size);
-        else
+        if (!is_handshake_message(type, size))
             engine->counters[COUNT_MALFORMED]++;
+        else if (type != COOKIE_TYPE && !handshakes_has_mac1(engine, data, size))
+            engine->counters[COUNT_BAD_MAC1]++;
+        else
+            handshakes_queue(engine, from, data, size);
         return;
     }
     struct keypair *keypair = authenticate(engine, data, size);
@@ -93,7 +95,7 @@ static void take_relay_datagram(struct engine *engine, const struct path *from, 
 {
     struct lane *lane;
     if (data[RELAY_TYPE] != FORWARD_TYPE) {
-        events_queue_handshake(engine, from, data, size);
+        handshakes_queue(engine, from, data, size);
     } else if (size < FORWARD_HEADER) {
         engine->counters[COUNT_MALFORMED]++;
     } else if ((lane = lane_find(engine, data + RELAY_SESSION, LANE_BRIDGE))) {
@@ -115,7 +117,7 @@ static void take_frame(struct engine *engine, const struct path *from, const uin
     else if (!(lane = lane_find(engine, data, LANE_CHAIN)))
         engine->counters[COUNT_RELAY_UNBOUND]++;
     else if (data[LANE_KEY] >= FIRST_BINDING_TYPE)
-        events_queue_handshake(engine, from, data, size);
+        handshakes_queue(engine, from, data, size);
     else
         bridge_forward(engine, lane, from, data, size);
 }
@@ -130,7 +132,7 @@ static void take_seat_datagram(struct engine *engine, struct path from, uint8_t 
         size -= LANE_KEY;
     }
     if (size && size <= MAX_MESSAGE && data[0] >= FIRST_DOOR_TYPE)
-        events_queue_handshake(engine, &from, data, size);
+        handshakes_queue(engine, &from, data, size);
     else
         inbound_message(engine, &from, data, size);
 }

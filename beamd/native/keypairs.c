@@ -21,8 +21,8 @@ static void replace(struct engine *engine, struct keypair **slot, struct keypair
     struct keypair *old = *slot;
     if (old) {
         *link_to(engine, old->keys.local_index) = old->next_in_bucket;
-        aead_forget(&engine->sealer, old->keys.send_key);
-        aead_forget(&engine->opener, old->keys.receive_key);
+        engine->sealer->forget(engine->sealer, old->keys.send_key);
+        engine->opener->forget(engine->opener, old->keys.receive_key);
         OPENSSL_cleanse(&old->keys, sizeof old->keys);
         free(old);
     }

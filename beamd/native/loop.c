@@ -29,7 +29,7 @@ struct engine *engine_new(bool offload)
     struct epoll_event watch = {.events = EPOLLIN, .data.fd = engine->wake_loop};
     if (engine->wake_python >= 0 && epoll_ctl(engine->poller, EPOLL_CTL_ADD, engine->wake_loop, &watch) == 0 &&
         getrandom(&engine->source_salt, sizeof engine->source_salt, 0) > 0) {
-        if (aead_init(&engine->sealer, true) && aead_init(&engine->opener, false))
+        if ((engine->sealer = aead_new(true)) && (engine->opener = aead_new(false)) && (engine->mac1 = handshakes_new_mac()))
             return engine;
         errno = ENOTSUP;
     }
@@ -51,8 +51,11 @@ void engine_free(struct engine *engine)
             lane_close(engine, engine->lanes[bucket]->key);
     allowed_ips_free(engine->allowed4);
     allowed_ips_free(engine->allowed6);
-    aead_free(&engine->sealer);
-    aead_free(&engine->opener);
+    if (engine->sealer)
+        engine->sealer->free(engine->sealer);
+    if (engine->opener)
+        engine->opener->free(engine->opener);
+    EVP_MAC_CTX_free(engine->mac1);
     close(engine->poller);
     close(engine->wake_loop);
     close(engine->wake_python);

@@ -60,6 +60,8 @@ METHOD(fileno) { return PyLong_FromLong(self->engine->wake_python); }
 
 METHOD(turns) { return PyLong_FromUnsignedLong(self->engine->turns); }
 
+METHOD(cipher_library) { return PyUnicode_FromString(self->engine->sealer->library); }
+
 METHOD(run)
 {
     Py_BEGIN_ALLOW_THREADS
@@ -113,6 +115,18 @@ METHOD(set_mtu)
     if (!PyArg_ParseTuple(args, "H", &mtu))
         return NULL;
     LOCKED(engine->mtu = mtu);
+    Py_RETURN_NONE;
+}
+
+METHOD(set_mac1_key)
+{
+    const char *key;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(args, "y#", &key, &size))
+        return NULL;
+    if (size != KEY_SIZE)
+        return refuse("the key has 32 bytes");
+    LOCKED(memcpy(engine->mac1_key, key, KEY_SIZE));
     Py_RETURN_NONE;
 }
 
@@ -398,8 +412,8 @@ static void destroy(Engine *self)
 
 #define ENTRY(name) {#name, (PyCFunction)method_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
-    ENTRY(fileno), ENTRY(run), ENTRY(step), ENTRY(wake), ENTRY(turns), ENTRY(stop),
-    ENTRY(set_tun), ENTRY(set_sockets), ENTRY(set_mtu), ENTRY(set_peer_rate), ENTRY(hear),
+    ENTRY(fileno), ENTRY(run), ENTRY(step), ENTRY(wake), ENTRY(turns), ENTRY(stop), ENTRY(cipher_library),
+    ENTRY(set_tun), ENTRY(set_sockets), ENTRY(set_mtu), ENTRY(set_mac1_key), ENTRY(set_peer_rate), ENTRY(hear),
     ENTRY(add_peer), ENTRY(remove_peer), ENTRY(allow), ENTRY(disallow), ENTRY(set_path), ENTRY(unpin_source),
     ENTRY(has_index), ENTRY(install_keys), ENTRY(drop_keys), ENTRY(drop_held),
     ENTRY(send_keepalive), ENTRY(send_to_peer), ENTRY(send_to), ENTRY(note_received),

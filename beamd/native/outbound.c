@@ -35,7 +35,7 @@ static bool seal(struct engine *engine, struct peer *peer, uint8_t *message, con
     store_le64(message + DATA_COUNTER, counter);
     if (keypair->send_counter >= keypair->keys.rekey_after_messages || engine->now >= keypair->keys.rekey_on_send_at)
         events_ask_for_handshake(engine, peer);
-    if (aead_seal(&engine->sealer, keypair->keys.send_key, counter, message + DATA_HEADER, packet, size, padding))
+    if (aead_seal(engine->sealer, keypair->keys.send_key, counter, message + DATA_HEADER, packet, size, padding))
         return true;
     engine->counters[COUNT_SEND_FAILED]++;
     return false;

@@ -28,6 +28,7 @@ void peer_remove(struct engine *engine, struct peer *peer)
     keypair_drop_all(engine, peer);
     peer_drop_held(engine, peer);
     events_forget_peer(engine, peer);
+    handshakes_note_move(engine, &peer->target.path, NULL);
     engine->peers[peer->id] = NULL;
     free(peer);
 }
@@ -37,6 +38,7 @@ void peer_set_path(struct engine *engine, struct peer *peer, const struct path *
     if (memcmp(&peer->target.path, path, sizeof *path) == 0)
         return;
     udp_flush(engine); /* queued trains are addressed from the peer's path as they leave */
+    handshakes_note_move(engine, &peer->target.path, path);
     peer->target.path = *path;
     peer->target.segment_from = LONG_AGO;
     events_raise(engine, peer, PEER_ROAMED);

@@ -57,7 +57,8 @@ class Gate:
     """Decides which initiations and responses are worth the cost of Diffie-Hellman."""
 
     def __init__(self, local: bytes) -> None:
-        self._mac1_key = hash_(_LABEL_MAC1, local)
+        self.mac1_key = hash_(_LABEL_MAC1, local)
+        """The packet loop checks mac1."""
         self._cookie_key = hash_(_LABEL_COOKIE, local)
         self._secret = b""
         self._secret_until = self._loaded_until = -math.inf
@@ -72,8 +73,6 @@ class Gate:
         `source` is what the message counts against.
         """
         mac1, mac2 = message[-32:-16], message[-16:]
-        if not hmac.compare_digest(mac1, mac(self._mac1_key, message[:-32])):
-            raise RejectedError("a wrong mac1")
         # A stream that we only just keep up with builds no backlog, yet would take all our time.
         if not self._everyone.allow(None, now) or backlog >= LOADED_BACKLOG:
             self._loaded_until = now + _STAYS_LOADED

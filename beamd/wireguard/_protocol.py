@@ -46,6 +46,8 @@ class Protocol:
 
     def set_identity(self, local: KeyPair | None) -> None:
         self._identity = local and (local, Gate(local.public))
+        if self._identity:
+            self.engine.set_mac1_key(self._identity[1].mac1_key)
 
     def adopt(self, peer: Peer) -> None:
         self.peers[peer.public_key] = self._by_id[peer.id] = peer

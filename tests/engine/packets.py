@@ -1,5 +1,6 @@
 """IP and TCP packets built and checked independently of the C code."""
 
+import hashlib
 import struct
 from ipaddress import ip_address
 
@@ -60,3 +61,9 @@ def tcp(
 def tso_header(source, segment_size, tcp_options=b""):
     kind, tcp_at = (GSO_TCP6, 40) if ":" in source else (GSO_TCP4, 20)
     return VIRTIO.pack(NEEDS_CHECKSUM, kind, tcp_at + 20 + len(tcp_options), segment_size, tcp_at, 16)
+
+
+def junk_initiation(public_key):
+    """Its mac1 is right for that receiver, and nothing else is."""
+    message, key = b"\1\0\0\0" + b"j" * 112, hashlib.blake2s(b"mac1----" + public_key).digest()
+    return message + hashlib.blake2s(message, digest_size=16, key=key).digest() + bytes(16)

@@ -1,24 +1,19 @@
 """Handshakes and cookies between two devices."""
 
-import contextlib
-import os
+import socket
 
 import pytest
 
 from beamd.wire._keys import generate_private_key
 from beamd.wireguard._cookies import Stamper
+from tests.engine.packets import junk_initiation
 from tests.engine.rig import COOKIE, DATA, INITIATION, RESPONSE, drain, udp_socket
-
-
-def junk_initiation(node):
-    """Has a valid mac1, which anyone who knows the public key can make."""
-    return Stamper(node.device.public_key).stamp(b"\1\0\0\0" + os.urandom(112), 0)
 
 
 def load(pair, node, count=300):
     with udp_socket("127.0.0.9") as stranger:
         for _ in range(count):
-            stranger.sendto(junk_initiation(node), node.where)
+            stranger.sendto(junk_initiation(node.device.public_key), node.where)
         node.step(pair.now)
         return drain(stranger)
 
@@ -215,7 +210,7 @@ def test_a_cookie_is_good_only_from_its_address_and_for_two_minutes(pair):
 
 def test_a_wrong_mac1_gets_not_even_a_cookie(pair):
     load(pair, pair.b)
-    pair.inject(pair.b, junk_initiation(pair.a))
+    pair.inject(pair.b, junk_initiation(pair.a.device.public_key))
     pair.settle()
     assert pair.log == []
 
@@ -230,15 +225,32 @@ def test_a_steady_stream_is_load_though_it_builds_no_queue(pair):
     assert pair.carries(pair.a)
 
 
-def test_one_source_cannot_fill_the_handshake_queue(node):
-    # Sources share 4096 buckets, so of several others at least one has a bucket to itself.
-    with contextlib.ExitStack() as stack:
-        others = [stack.enter_context(udp_socket(f"127.0.{number}.2")) for number in range(1, 4)]
-        for sender in [node.tap] * 2000 + others:
-            sender.sendto(b"\1" + bytes(147), node.where)
-            node.engine.step(0)
+def queued_from(node, addresses):
+    for address in addresses:
+        with udp_socket(address) as sender:
+            sender.sendto(junk_initiation(node.device.public_key), node.where)
+        node.engine.step(0)
     sources = []
     while messages := node.engine.take_events()[2]:
-        sources += [path[0] for _, path in messages]
-    assert sources.count(bytes([127, 0, 0, 1])) == 512
+        sources += [socket.inet_ntoa(path[0]) for _, path in messages]
+    return sources
+
+
+def test_one_source_cannot_fill_the_handshake_queue(node):
+    # Sources share buckets, so of several others at least one has a bucket to itself.
+    sources = queued_from(node, ["127.0.0.1"] * 2000 + ["127.0.1.2", "127.0.2.2", "127.0.3.2"])
+    assert sources.count("127.0.0.1") == 512
     assert len(sources) > 512
+
+
+def test_many_sources_leave_room_for_the_address_where_a_peer_is(node):
+    crowd = [f"127.1.{number >> 8}.{number & 255}" for number in range(1100)]
+    assert queued_from(node, [*crowd, "127.0.0.1"])[-1] == "127.0.0.1"
+    node.device.remove_peer(node.peer)
+    assert queued_from(node, [*crowd, "127.0.0.1"]) == crowd[:768]
+
+
+def test_a_wrong_mac1_never_reaches_python(node):
+    node.tap.sendto(junk_initiation(bytes(32)), node.where)
+    node.engine.step(0)
+    assert (node.engine.take_events()[2], node.count("bad_mac1")) == ([], 1)

@@ -29,6 +29,20 @@ def test_the_replay_window_matches_a_plain_set(steps):
             seen.add(counter)
 
 
+def test_the_cipher_agrees_with_another_library_at_every_size(node):
+    """Its code takes a different course for almost each."""
+    node.engine.set_mtu(0)  # no padding
+    randomly = random.Random(1)
+    for size in (*range(2200), 8980, 30_001, 65_000):
+        payload = randomly.randbytes(size)
+        inward, outward = ip("10.0.0.2", "10.0.0.1", payload), ip("10.0.0.1", "10.0.0.2", payload)
+        altered = bytearray(sealed := node.seal(inward))
+        altered[randomly.randrange(16, len(sealed))] ^= 1 << randomly.randrange(8)
+        assert node.receive(altered, sealed) == [NO_OFFLOAD + inward]
+        assert node.transmit(NO_OFFLOAD + outward) == [outward]
+    assert node.count("bad_tag") == 2203
+
+
 def test_a_forged_message_moves_neither_the_window_nor_the_peer(node):
     path = node.device.path(node.peer)
     with udp_socket() as stranger:
