@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,9 +14,17 @@ class DirectoryBusyError(BeamError):
     pass
 
 
+def _take_lock(descriptor: int) -> bool:
+    with contextlib.suppress(BlockingIOError):
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
+
+
 @contextlib.contextmanager
-def locked(directory: Path, program: str = "beamd") -> Iterator[None]:
-    """Create the directory if need be, and hold it. The kernel frees the lock of a killed process."""
+def locked(directory: Path, program: str = "beamd", *, patience: float = 0) -> Iterator[None]:
+    """Create the directory if need be, and hold it. The kernel frees the lock of a killed process, though
+    only once any program that it was just starting has begun; `patience` is the seconds to wait for that."""
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
@@ -25,10 +34,11 @@ def locked(directory: Path, program: str = "beamd") -> Iterator[None]:
             f"run as root, or set {program.upper()}_STATE_DIR"
         ) from None
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise DirectoryBusyError(f"another {program} is using {directory}; stop it first") from None
+        until = time.monotonic() + patience
+        while not _take_lock(descriptor):
+            if time.monotonic() >= until:
+                raise DirectoryBusyError(f"another {program} is using {directory}; stop it first")
+            time.sleep(0.05)
         for draft in directory.glob(".draft-*"):
             draft.unlink()
         yield

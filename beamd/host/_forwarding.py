@@ -44,7 +44,7 @@ def write_setting(name: str, value: str) -> None:
 
 def _each_interface(version: int, key: str) -> dict[str, str]:
     names = (str(path.relative_to(_NET)) for path in sorted(_NET.glob(f"ipv{version}/conf/*/{key}")))
-    return {name: value for name in names if (value := read_setting(name)) is not None}
+    return {name: value for name in names if name.isprintable() and (value := read_setting(name)) is not None}
 
 
 def _this_boot() -> str:

@@ -1,20 +1,25 @@
 """Links, addresses and routes, through netlink. Every function blocks."""
 
 import contextlib
+import functools
 import os
 import socket
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network, ip_interface, ip_network
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from pyroute2 import IPRoute, NetlinkError
+from pyroute2.netlink.exceptions import NetlinkDumpInterrupted
 
 from beamd._errors import BeamError
 
 _Network = IPv4Network | IPv6Network
 _Address = IPv4Interface | IPv6Interface
+_Arguments = ParamSpec("_Arguments")
+_T = TypeVar("_T")
 
+_RETRIES = 10
 _MAIN_TABLE = 254
 _UNICAST, _LOCAL = 1, 2
 _SCOPE_GLOBAL, _SCOPE_LINK = 0, 253
@@ -30,13 +35,32 @@ class Route(NamedTuple):
     via_gateway: bool = False
 
 
+class _InterruptedError(BeamError):
+    pass
+
+
 @contextlib.contextmanager
 def _netlink(purpose: str) -> Iterator[Any]:
     try:
         with IPRoute(groups=0) as netlink:
             yield netlink
+    except NetlinkDumpInterrupted:
+        raise _InterruptedError(f"cannot {purpose}, as the network keeps changing; try again") from None
     except NetlinkError as error:
         raise BeamError(f"cannot {purpose}: {os.strerror(error.code)}; run `beamd doctor`") from None
+
+
+def _retried(work: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
+    """The kernel gives up a listing if what it lists changes meanwhile, as when containers come and go."""
+
+    @functools.wraps(work)
+    def retry(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _T:
+        for _ in range(_RETRIES):
+            with contextlib.suppress(_InterruptedError):
+                return work(*arguments, **options)
+        return work(*arguments, **options)
+
+    return retry
 
 
 def _routes(netlink: Any) -> list[Any]:
@@ -62,6 +86,7 @@ def _address_of(message: Any) -> _Address:
     return ip_interface((message.get("IFA_LOCAL") or message.get("IFA_ADDRESS"), message["prefixlen"]))
 
 
+@_retried
 def claimed_networks(*, ignoring: str) -> list[Route]:
     """Where the host routes to in particular, in any table, through any interface but one."""
     with _netlink("read the routes") as netlink:
@@ -74,6 +99,7 @@ def claimed_networks(*, ignoring: str) -> list[Route]:
     )
 
 
+@_retried
 def main_routes(*, ignoring: str) -> list[Route]:
     """Those that come before a table of ours: all of the main table but its default."""
     with _netlink("read the routes") as netlink:
@@ -90,6 +116,7 @@ def main_routes(*, ignoring: str) -> list[Route]:
     return [route for route in routes if route.interface != ignoring]
 
 
+@_retried
 def local_networks() -> list[_Network]:
     """Every address at which the host itself answers."""
     with _netlink("read the routes") as netlink:
@@ -101,6 +128,7 @@ class Uplink(NamedTuple):
     address: str
 
 
+@_retried
 def find_uplink(*, ignoring: str) -> Uplink | None:
     """The default route's interface and its address, IPv4 first. Without one, any interface's."""
     with _netlink("read the addresses") as netlink:
@@ -129,6 +157,7 @@ def find_uplink(*, ignoring: str) -> Uplink | None:
     return next((Uplink(names[index], address) for _, index, address in candidates), None)
 
 
+@_retried
 def own_addresses(*, ignoring: str) -> list[_Address]:
     """Those of global scope on any interface but one, IPv4 first."""
     with _netlink("read the addresses") as netlink:
@@ -142,11 +171,12 @@ def own_addresses(*, ignoring: str) -> list[_Address]:
         ]
 
 
+@_retried
 def link_kinds() -> dict[str, str | None]:
     """Each interface's kind, such as "bridge"; None for hardware."""
     with _netlink("read the interfaces") as netlink:
         return {
-            link.get("IFLA_IFNAME"): link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND"))
+            os.fsdecode(link.get("IFLA_IFNAME")): link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND"))
             for link in netlink.link("dump")
         }
 
@@ -200,6 +230,7 @@ def _match_routes(netlink: Any, index: int, wanted: set[_Network], table: int = 
             )
 
 
+@_retried
 def match_link(name: str, mtu: int, addresses: Collection[_Address], routes: Collection[_Network]) -> None:
     """Bring an interface of ours up, with these addresses and routes. Touches only what differs."""
     with _netlink(f"configure the interface {name}") as netlink:
@@ -234,6 +265,7 @@ def _match_rules(netlink: Any, table: int, mark: int, versions: Collection[int])
                 )
 
 
+@_retried
 def match_table(name: str, table: int, mark: int, routes: Collection[_Network]) -> None:
     """Send packets for `routes` through an interface, unless they carry `mark` or the host has a route
     for them other than its default. The routes vanish with the interface, and the rules then do nothing."""
@@ -243,6 +275,7 @@ def match_table(name: str, table: int, mark: int, routes: Collection[_Network]) 
         _match_rules(netlink, table, mark, {each.version for each in wanted})
 
 
+@_retried
 def remove_rules(table: int, mark: int) -> None:
     with _netlink("remove the routing rules") as netlink:
         _match_rules(netlink, table, mark, ())

@@ -16,6 +16,8 @@ _log = logging.getLogger(__name__)
 
 _Address = IPv4Address | IPv6Address
 _STALLED_MILLISECONDS = 30_000
+_BACKLOG = 256
+"""With more, a crowd would wait here until it gave up, and all the work would go on those who had left."""
 
 
 class Connection:
@@ -140,15 +142,18 @@ def open_listener(host: str, port: int, setting: str) -> socket.socket:
     everywhere = not host and socket.has_dualstack_ipv6()
     family = socket.AF_INET6 if everywhere or ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server((host, port), family=family, backlog=1024, dualstack_ipv6=everywhere)
+        listener = socket.create_server(
+            (host, port), family=family, backlog=_BACKLOG, dualstack_ipv6=everywhere
+        )
     except OSError as error:
         cause = str(error.strerror).partition(" (")[0]
         raise BeamError(
             f"cannot listen on TCP port {port}: {cause}; stop the program that has it, or set {setting}"
         ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _STALLED_MILLISECONDS)
-    # For a WebSocket whose other end has vanished. Accepted sockets inherit these.
+    # For a WebSocket whose other end has vanished. Accepted sockets inherit these. The timeout above
+    # ends the probing too, so the probes begin early enough for several to be lost.
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 10)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 15)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 4)
     return listener

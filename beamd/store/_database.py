@@ -3,9 +3,10 @@
 import contextlib
 import os
 import sqlite3
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import trio
 from sqlite_utils import Database
@@ -49,11 +50,31 @@ def explained(path: Path) -> Iterator[None]:
         raise
 
 
+class _Connection(sqlite3.Connection):
+    """A half-read cursor keeps its snapshot past a rollback, for as long as a traceback refers to it."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._cursors = weakref.WeakSet[sqlite3.Cursor]()
+
+    def execute(self, *arguments: Any) -> sqlite3.Cursor:
+        self._cursors.add(cursor := super().execute(*arguments))
+        return cursor
+
+    def close_cursors(self) -> None:
+        for cursor in list(self._cursors):
+            cursor.close()
+
+
 def connect(path: Path) -> Database:
     """Open an existing database as it is."""
     with explained(path):
         connection = sqlite3.connect(
-            f"{path.absolute().as_uri()}?mode=rw", timeout=_LOCK_PATIENCE, uri=True, check_same_thread=False
+            f"{path.absolute().as_uri()}?mode=rw",
+            timeout=_LOCK_PATIENCE,
+            factory=_Connection,
+            uri=True,
+            check_same_thread=False,
         )
         try:
             db = Database(connection, execute_plugins=False)
@@ -79,6 +100,8 @@ def transaction(db: Database, path: Path, *, writing: bool) -> Iterator[Database
             yield db
             db.commit()
         finally:
+            if isinstance(db.conn, _Connection):
+                db.conn.close_cursors()
             db.rollback()
 
 
@@ -122,6 +145,7 @@ class Store:
         # Nullifiers fall on random pages. With the defaults, each batch of them would cost a checkpoint.
         self._writer[0].execute("PRAGMA wal_autocheckpoint = 4000")
         self._writer[0].execute("PRAGMA cache_size = -8000")
+        self._writer[0].execute(f"PRAGMA journal_size_limit = {32 << 20}")
         self._reader = (connect(self.path), trio.CapacityLimiter(1))
 
     def __enter__(self) -> Self:

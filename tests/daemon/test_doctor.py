@@ -35,7 +35,7 @@ def test_a_sound_box_has_no_problem(network, box):
     findings = json.loads(box.run("doctor --json"))
     assert {each["check"] for each in findings if each["level"] == "ok"} | {"clock", "disk"} == {
         "settings", "policy", "database", "daemon", "public host",
-        "firewall", "forwarding", "subnet", "clock", "disk",
+        "firewall", "forwarding", "subnet", "clock", "disk", "certificate",
     }  # fmt: skip
 
 
