@@ -1,6 +1,7 @@
 """The one nursery: builds the parts, starts them, stops them."""
 
 import contextlib
+import gc
 import logging
 import resource
 import signal
@@ -39,6 +40,8 @@ from beamd.wireguard._control import open_control_socket, serve_control_socket
 from beamd.wireguard._interface import Interface
 
 _log = logging.getLogger(__name__)
+
+_COLLECT_SECONDS = 300
 
 
 async def _claim_box(
@@ -134,6 +137,16 @@ async def _obey_signals(
     stop.cancel()
 
 
+async def _collect_seldom() -> None:
+    """A full collection stops everything, for longer the more sockets are open. Left alone, Python would
+    make one at almost every push to all of them."""
+    gc.freeze()
+    gc.set_threshold(10_000, 10, 1000)
+    while True:
+        await trio.sleep(_COLLECT_SECONDS)
+        gc.collect()
+
+
 async def _run(
     config: Path | None, directory: Path, signals: AsyncIterator[int], stop: trio.CancelScope
 ) -> None:
@@ -146,6 +159,7 @@ async def _run(
                 commands = start_satellite(nursery, cleanup, config, directory, attachment)
             else:
                 commands = await _start(nursery, cleanup, config, directory)
+            nursery.start_soon(_collect_seldom)
             nursery.start_soon(_obey_signals, signals, commands, stop)
             await commands.restart.wait()
             _log.info("restarting with the new state")
@@ -173,8 +187,9 @@ async def _serve(config: Path | None) -> None:
     with (
         ungrouped(),
         trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals,
-        locked(directory),
+        locked(directory, patience=1),
         trio.CancelScope() as stop,
     ):
         while not stop.cancel_called:
             await _run(config, directory, signals, stop)
+    gc.freeze()  # Python's last collection would take seconds over what thousands of sockets leave

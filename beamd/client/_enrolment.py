@@ -4,8 +4,6 @@ import contextlib
 from ipaddress import ip_address
 from pathlib import Path
 
-import trio
-
 from beamd._errors import BeamError, RefusedError
 from beamd.client import _state
 from beamd.client._https import Https
@@ -47,14 +45,15 @@ async def join(
     root_key = encode_bytes(link.root_key)
     keys = _state.keys_for_joining(directory, root_key)
     session = Session(Https(link.host, link.port, link.root_key), keys.identity)
-    await trio.aclose_forcefully(await session.https.open())
-    if session.clock_problem:
-        raise BeamError(session.clock_problem)
     wireguard_key = encode_key(public_key_of(keys.wireguard))
-    await _register(
-        session, Register(session.wavry_id, name or fallback_name, link.invite.text, name, wireguard_key)
-    )
-    network = await session.call("GET", NETWORK_PATH, None, Update)
+    with session.https.burst():
+        await session.https.meet()
+        if session.clock_problem:
+            raise BeamError(session.clock_problem)
+        await _register(
+            session, Register(session.wavry_id, name or fallback_name, link.invite.text, name, wireguard_key)
+        )
+        network = await session.call("GET", NETWORK_PATH, None, Update)
     if network.place is None:
         raise BeamError("the box's answer names no place for this machine; upgrade beam")
     _state.save_memory(directory, Memory(str(session.https.dialler.address), network))

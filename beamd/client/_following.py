@@ -78,11 +78,14 @@ class Follower:
     async def _follow(self) -> None:
         """Ends only by raising."""
         self._session.https.meet_again()
-        await self._send_wishes()
-        async with push_socket(self._session, EVENTS_PATH, self._pause) as (socket, nursery):
-            nursery.start_soon(self._refresh)
-            self._on_open()
-            await self._receive(socket)
+        with contextlib.ExitStack() as opening:
+            opening.enter_context(self._session.https.burst())
+            await self._send_wishes()
+            async with push_socket(self._session, EVENTS_PATH, self._pause) as (socket, nursery):
+                opening.close()
+                nursery.start_soon(self._refresh)
+                self._on_open()
+                await self._receive(socket)
 
     async def _receive(self, socket: WebSocketConnection) -> None:
         picture = Picture()

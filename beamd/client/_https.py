@@ -4,7 +4,7 @@ import contextlib
 import os
 import ssl
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
 import httpcore
@@ -19,7 +19,7 @@ from beamd.wire._trust import NONCE_SIZE, TRUST_PATH, SignedTrust, Trust
 
 _MAX_ANSWER = 64 << 20
 _MAX_TRUST = 64 << 10
-_EXCHANGE_SECONDS = 20
+_EXCHANGE_SECONDS, _SPARE_SECONDS = 20, 2
 _NO_CHECK_TIME = 0x200000  # OpenSSL's X509_V_FLAG_NO_CHECK_TIME
 _BROKEN = (OSError, trio.BrokenResourceError, trio.TooSlowError, httpcore.ProtocolError)
 
@@ -39,7 +39,7 @@ class _HttpStream(httpcore.AsyncNetworkStream):
         await self._stream.send_all(buffer)
 
     async def aclose(self) -> None:
-        await trio.aclose_forcefully(self._stream)
+        """Its lender closes it."""
 
     def get_extra_info(self, info: str) -> Any:
         return None
@@ -83,6 +83,24 @@ class Https:
         """By how much this machine's clock is ahead of the box's."""
         self.root_key, self._box_lead = root_key, time.time() - _steady_time()
         self._trusted: tuple[Address, ssl.SSLContext, str] | None = None
+        self._spare: Stream | None = None
+        self._spare_until, self._bursts = 0.0, 0
+
+    @contextlib.contextmanager
+    def burst(self) -> Iterator[None]:
+        """Calls that follow each other in this block share a connection. After a restart, handshakes are
+        most of the box's work. Elsewhere each call has its own, so that none meets a dead one."""
+        self._bursts += 1
+        try:
+            yield
+        finally:
+            self._bursts -= 1
+            self._keep(None)
+
+    def _keep(self, stream: Stream | None) -> None:
+        if self._spare:
+            self._spare.transport_stream.socket.close()
+        self._spare, self._spare_until = stream, trio.current_time() + _SPARE_SECONDS
 
     def box_time(self) -> float:
         """Unix time as the box has it, however this machine's clock has been set since they met."""
@@ -114,44 +132,57 @@ class Https:
         headers: dict[str, str],
         body: bytes | None,
         limit: int,
-    ) -> tuple[int, bytes]:
+    ) -> tuple[int, bytes, bool]:
+        """Also whether the connection can take another request. If not, it is closed."""
         url = httpcore.URL(scheme="https", host=self.dialler.host, port=self.dialler.port, target=target)
-        answer = bytearray()
-        with trio.fail_after(_EXCHANGE_SECONDS):
-            async with (
-                httpcore.AsyncHTTP11Connection(url.origin, _HttpStream(stream)) as connection,
-                connection.stream(
+        connection = httpcore.AsyncHTTP11Connection(url.origin, _HttpStream(stream))
+        answer, is_open = bytearray(), False
+        try:
+            with trio.fail_after(_EXCHANGE_SECONDS):
+                async with connection.stream(
                     method, url, headers=[("Host", self.authority), *headers.items()], content=body
-                ) as response,
-            ):
-                async for chunk in response.aiter_stream():
-                    if len(answer) <= limit:  # past it, the answer is cut short and will not parse
-                        answer += chunk
-        return response.status, bytes(answer)
+                ) as response:
+                    async for chunk in response.aiter_stream():
+                        if len(answer) <= limit:  # past it, the answer is cut short and will not parse
+                            answer += chunk
+            is_open = self._bursts > 0 and connection.is_idle()
+        finally:
+            if not is_open:
+                stream.transport_stream.socket.close()
+        return response.status, bytes(answer), is_open
 
-    async def _meet(self, address: Address) -> None:
+    async def _meet(self, address: Address) -> Stream:
+        """A connection to the true box, once it has said what to trust."""
         nonce, host = os.urandom(NONCE_SIZE), self.dialler.host
         stream = await self._secure(address, _unverified(), host)
         served = stream.getpeercert(binary_form=True)
         target = f"{TRUST_PATH}?nonce={encode_bytes(nonce)}"
-        status, answer = await self._exchange(stream, "GET", target, {}, None, _MAX_TRUST)
-        try:
-            trust: Trust = msgspec.json.decode(answer, type=SignedTrust).open(self.root_key, nonce)
-        except (ValueError, RecursionError):
-            raise OSError(0, f"it answers with status {status}, and not as a beamd box") from None
-        self.clock_lead, self._box_lead = time.time() - trust.time, trust.time - _steady_time()
-        # Anyone can pass a statement on. It counts only in the handshakes that follow, which check it.
-        if trust.certified_host and served != ssl.PEM_cert_to_DER_cert(trust.certificate):
-            self._trusted = (
-                address,
-                await trio.to_thread.run_sync(ssl.create_default_context),
-                trust.certified_host,
-            )
-        else:
-            self._trusted = address, _pinned(trust.certificate), host
+        status, answer, is_open = await self._exchange(stream, "GET", target, {}, None, _MAX_TRUST)
+        with contextlib.ExitStack() as unproven:
+            unproven.callback(stream.transport_stream.socket.close)
+            try:
+                trust: Trust = msgspec.json.decode(answer, type=SignedTrust).open(self.root_key, nonce)
+            except (ValueError, RecursionError):
+                raise OSError(0, f"it answers with status {status}, and not as a beamd box") from None
+            self.clock_lead, self._box_lead = time.time() - trust.time, trust.time - _steady_time()
+            # Anyone can pass a statement on. It counts only where a handshake has proved the key of the
+            # certificate that it names, as even one that verifies no chain does.
+            is_named = served == ssl.PEM_cert_to_DER_cert(trust.certificate)
+            if trust.certified_host and not is_named:
+                context = await trio.to_thread.run_sync(ssl.create_default_context)
+                trusted = self._trusted = address, context, trust.certified_host
+            else:
+                trusted = self._trusted = address, _pinned(trust.certificate), host
+            if is_named and is_open:
+                unproven.pop_all()
+                return stream
+        return await self._secure(*trusted)
 
     async def open(self) -> Stream:
         """A connection to the true box."""
+        if self._trusted and self._spare and trio.current_time() < self._spare_until:
+            stream, self._spare = self._spare, None
+            return stream
         if self._trusted:
             with contextlib.suppress(*_BROKEN):
                 return await self._secure(*self._trusted)
@@ -160,9 +191,7 @@ class Https:
         async with contextlib.aclosing(addresses):  # type: ignore[type-var]
             async for address in addresses:
                 try:
-                    await self._meet(address)
-                    assert self._trusted
-                    stream = await self._secure(*self._trusted)
+                    stream = await self._meet(address)
                 except _BROKEN as error:
                     failure = self._unreachable(_cause(error))
                 except BeamError as error:
@@ -180,6 +209,16 @@ class Https:
         self, method: str, target: str, headers: dict[str, str], body: bytes | None
     ) -> tuple[int, bytes]:
         try:
-            return await self._exchange(await self.open(), method, target, headers, body, _MAX_ANSWER)
+            stream = await self.open()
+            status, answer, is_open = await self._exchange(stream, method, target, headers, body, _MAX_ANSWER)
         except _BROKEN as error:
             raise self._unreachable(_cause(error)) from None
+        if is_open:
+            self._keep(stream)
+        return status, answer
+
+    async def meet(self) -> None:
+        """Learn what to trust, and the box's time."""
+        self._keep(await self.open())
+        if not self._bursts:
+            self._keep(None)

@@ -168,9 +168,7 @@ class Commands:
                     )
                 self._reconciler.policy = await self.policies.edit(text)
                 self._reconciler.everything_changed()
-        await self._reconciler.settle()
-        if self._reconciler.problem:
-            raise BeamError(f"the policy is stored, but may not be in force: {self._reconciler.problem}")
+        await self._reconciler.enforce("the policy")
 
     async def _console_link(self) -> str:
         settings = self._reconciler.settings

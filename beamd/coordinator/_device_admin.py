@@ -115,9 +115,7 @@ class DeviceAdmin:
 
         device = await self._store.write(change)
         self._reconciler.device_changed(device.id)
-        await self._reconciler.settle()
-        if self._reconciler.problem:
-            raise BeamError(f"the groups are stored, but may not be in force: {self._reconciler.problem}")
+        await self._reconciler.enforce("the change of groups")
         return self.report(device)
 
     async def remove(self, name: str) -> DeviceReport:

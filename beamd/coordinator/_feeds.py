@@ -20,7 +20,7 @@ MAX_FEEDS = 8192
 MAX_FEEDS_PER_DEVICE = 2
 MAX_OFFERS = 512
 MAX_PAIRS = 4096
-_PAUSE_PER_FEED = 0.0005
+_FEEDS_PER_TURN, _PAUSE_SECONDS = 4, 0.006
 
 
 class Feed:
@@ -50,13 +50,14 @@ class Feed:
         self.reason = self.reason or reason
         self._ended.set()
 
-    async def wait_until_ended(self) -> None:
+    async def wait_until_ended(self) -> str:
         """It lasts as long as its session, which a refresh extends."""
         while not self._ended.is_set():
             if (left := self.session.claims.exp - time.time()) <= 0:
                 self.end("token_expired")
             with trio.move_on_after(max(0, left)):
                 await self._ended.wait()
+        return self.reason
 
 
 class Feeds:
@@ -64,10 +65,13 @@ class Feeds:
         self._maps, self._devices, self._epoch = maps, devices, epoch
         self._by_device: dict[int, list[Feed]] = {}
         self._count = 0
-        self._news, self._pending = trio.Event(), trio.Event()
+        self._pending = trio.Event()
 
     def __len__(self) -> int:
         return self._count
+
+    def _all(self) -> list[Feed]:
+        return [feed for feeds in self._by_device.values() for feed in feeds]
 
     @contextlib.contextmanager
     def opened(self, device_id: int, session: Session) -> Iterator[Feed]:
@@ -140,10 +144,9 @@ class Feeds:
             feed.end(reason)
 
     def end_unless_signed_by(self, key_ids: set[str]) -> None:
-        for feeds in self._by_device.values():
-            for feed in feeds:
-                if feed.session.key_id not in key_ids:
-                    feed.end("token_revoked")
+        for feed in self._all():
+            if feed.session.key_id not in key_ids:
+                feed.end("token_revoked")
 
     def _of_subject(self, session: Session) -> list[Feed]:
         device_id = session.identity and session.identity.device_id
@@ -159,10 +162,11 @@ class Feeds:
         return [feed for feed in self._of_subject(session) if feed.session.claims.sid == session.claims.sid]
 
     def announce(self, *, urgent: bool) -> None:
-        """What takes something away is urgent. Additions are gathered while the sockets are busy."""
+        """What takes something away is urgent. Additions go round the sockets at a pace that leaves time for
+        requests, and gather meanwhile."""
         if urgent:
-            self._news.set()
-            self._news = trio.Event()
+            for feed in self._all():
+                feed.sleep.cancel()
         else:
             self._pending.set()
 
@@ -170,19 +174,24 @@ class Feeds:
         while True:
             await self._pending.wait()
             self._pending = trio.Event()
-            self.announce(urgent=True)
-            await trio.sleep(self._count * _PAUSE_PER_FEED)
+            for number, feed in enumerate(self._all(), 1):
+                feed.sleep.cancel()
+                if number % _FEEDS_PER_TURN == 0:
+                    await trio.sleep(_PAUSE_SECONDS)
+
+    def _messages(self, feed: Feed, device: Device, seen: int | None) -> Iterator[str]:
+        update, offers = self._maps.since(device, seen), list(feed.offers.values())
+        notice = Update(offers=offers, call=feed.is_called, epoch=self._epoch_news(feed, device))
+        feed.offers, feed.is_called, feed.sleep = {}, False, trio.CancelScope()
+        yield from in_parts(update) if update else ()  # first, as an offer may be from a newcomer
+        if notice.is_notice:
+            yield msgspec.json.encode(notice).decode()
 
     async def push(self, feed: Feed, send: Callable[[str], Awaitable[None]]) -> None:
         seen = None
         while not feed.reason and (device := self._devices.get(feed.device_id)):
-            news, update, seen = self._news, self._maps.since(device, seen), self._maps.version
-            offers = list(feed.offers.values())
-            notice = Update(offers=offers, call=feed.is_called, epoch=self._epoch_news(feed, device))
-            feed.offers, feed.is_called, feed.sleep = {}, False, trio.CancelScope()
-            for part in in_parts(update) if update else ():  # first, as an offer may be from a newcomer
-                await send(part)
-            if notice.is_notice:
-                await send(msgspec.json.encode(notice).decode())
+            messages, seen = self._messages(feed, device, seen), self._maps.version
+            while message := next(messages, None):  # so that nothing of a map is kept during the sleep
+                await send(message)
             with feed.sleep:
-                await news.wait()
+                await trio.sleep_forever()

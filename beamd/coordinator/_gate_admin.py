@@ -6,7 +6,7 @@ from collections.abc import Callable
 import msgspec
 from sqlite_utils import Database
 
-from beamd._errors import BeamError, RefusedError
+from beamd._errors import RefusedError
 from beamd.coordinator._epoch import judge
 from beamd.coordinator._reconciler import Reconciler
 from beamd.coordinator._scoreboard import Scoreboard
@@ -80,9 +80,7 @@ class GateAdmin:
         if not device.gated:  # it may have been gated earlier in this epoch
             self._reconciler.epoch.verdicts.pop(device.id, None)
         self._reconciler.device_changed(device.id)
-        await self._reconciler.settle()
-        if self._reconciler.problem:
-            raise BeamError(f"the change is stored, but may not be in force: {self._reconciler.problem}")
+        await self._reconciler.enforce("the change")
         return self._reconciler.devices.get(device.id, device)
 
     async def gate(self, typed_name: str, typed_attester: str | None) -> GatedReport:

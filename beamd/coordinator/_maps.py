@@ -20,7 +20,7 @@ from beamd.wire._keys import encode_key
 from beamd.wire._network import Machine, Peer, Place
 
 MAX_LOG = 4096
-_PEERS_PER_MESSAGE = 500
+_PEERS_PER_MESSAGE = 64  # a TLS connection keeps a buffer the size of its largest write
 
 
 class _Entry(NamedTuple):
@@ -30,6 +30,13 @@ class _Entry(NamedTuple):
     labels: frozenset[str]
     """Its own inbound rules can change with these, while its roles stay the same."""
     gated: bool
+    is_machine: bool
+
+    def only_adds_to(self, old: "_Entry") -> bool:
+        """As when a newcomer first says that it finds its own paths."""
+        return self == old or (
+            self.is_machine and self._replace(encoded=old.encoded, is_machine=False) == old
+        )
 
 
 class _Change(NamedTuple):
@@ -73,7 +80,9 @@ class Maps:
             peer.machine = Machine(device.wavry_id, key, device.sbrp_key, routes, device.gated)
         labels = self._access.policy.labels & labels_of(device)
         encoded = msgspec.Raw(msgspec.json.encode(peer))
-        return _Entry(device.name, self._access.roles(device), encoded, labels, device.gated)
+        return _Entry(
+            device.name, self._access.roles(device), encoded, labels, device.gated, bool(peer.machine)
+        )
 
     def rebuild(self, access: Access, box: Box, settings: Settings, devices: Iterable[Device]) -> None:
         """Every reader then starts afresh."""
@@ -90,7 +99,7 @@ class Maps:
         if old != new:
             self._log.append(_Change(device_id, old, new))
             self.version += 1
-        return old is not None and old != new
+        return old is not None and not (new and new.only_adds_to(old))
 
     def _place(self, device: Device) -> Place:
         box, access = self._box, self._access

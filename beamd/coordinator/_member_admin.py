@@ -62,5 +62,5 @@ class MemberAdmin:
         report, device_ids = await self._store.write(delete)
         for device_id in device_ids:
             self._reconciler.device_changed(device_id)
-        await self._reconciler.settle()
+        await self._reconciler.enforce("the removal")
         return report

@@ -130,6 +130,12 @@ class Reconciler:
         self._work.set()
         await self._next_pass.wait()
 
+    async def enforce(self, what: str) -> None:
+        """Settle, and raise unless the change that is called `what` has surely taken effect."""
+        await self.settle()
+        if self.problem:
+            raise BeamError(f"{what} is stored, but may not be in force: {self.problem}")
+
     async def run(self, *, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """A failure of the first pass ends the daemon. Later ones are reported and retried."""
         try:

@@ -44,7 +44,7 @@ class RouteAdmin:
 
     async def _applied(self, device_id: int, name: str, network: Network) -> RouteReport:
         self._reconciler.device_changed(device_id)
-        await self._reconciler.settle()
+        await self._reconciler.enforce("the route's change")
         found = (
             each for each in await self.list_all() if (each.device, each.network) == (name, str(network))
         )

@@ -1,5 +1,8 @@
 """What a member's device may ask: its map of the network, its own settings, and invites."""
 
+import contextlib
+import functools
+
 import msgspec
 import trio
 from quart import websocket
@@ -9,6 +12,7 @@ from beamd.coordinator._feeds import Feed, Feeds
 from beamd.coordinator._maps import EncodedUpdate
 from beamd.identity._devices import Device
 from beamd.web._api import SOCKET, Api
+from beamd.web._bare_socket import POLICY_VIOLATION, UNWANTED, can_be_bared, push_barely
 from beamd.web._guard import Caller, Credential
 from beamd.web._sockets import kept_socket
 from beamd.wire._network import (
@@ -26,16 +30,16 @@ from beamd.wire._network import (
 )
 from beamd.wire._wavry import Done
 
-_POLICY_VIOLATION = 1008
 
-
-async def _converse(feeds: Feeds, feed: Feed) -> None:
+async def _converse(feeds: Feeds, feed: Feed, cleanup: contextlib.ExitStack) -> None:
+    if can_be_bared():
+        await push_barely(functools.partial(feeds.push, feed), feed.wait_until_ended, cleanup)
     async with kept_socket(scope := trio.CancelScope()) as nursery:
         nursery.start_soon(feeds.push, feed, websocket.send)
         await feed.wait_until_ended()
         scope.cancel()
     # With no reason, it sent something, and the socket carries nothing towards the box.
-    await websocket.close(_POLICY_VIOLATION, feed.reason or "invalid_request")
+    await websocket.close(POLICY_VIOLATION, feed.reason or UNWANTED)
 
 
 def declare(api: Api) -> None:
@@ -67,11 +71,14 @@ def declare(api: Api) -> None:
         It closes with code 1008 and an error code as its reason when its session ends.
         """
         caller.spend_change()
-        with reconciler.feeds.opened((await device_of(caller)).id, caller.session) as feed:
+        with contextlib.ExitStack() as cleanup:
+            feed = cleanup.enter_context(
+                reconciler.feeds.opened((await device_of(caller)).id, caller.session)
+            )
             await services.sessions.confirm(caller.session)  # a logout just before would have missed it
             for meeting in relaying.matchmaker.of(feed.device_id):
                 feed.offer(relaying.matchmaker.offer(meeting, feed.device_id))
-            await _converse(reconciler.feeds, feed)
+            await _converse(reconciler.feeds, feed, cleanup)
 
     @api.route("PUT", "/v1/device", Credential.DEVICE)
     async def set_wishes(caller: Caller, body: Greeting) -> Wishes:

@@ -9,18 +9,23 @@ from typing import Any, cast
 from urllib.parse import urlsplit
 
 import trio
-from hypercorn.protocol import h2, ws_stream
+from h2.events import DataReceived, RequestReceived
+from h11 import SEND_BODY
+from hypercorn import protocol
+from hypercorn.protocol import events, h2, h11, ws_stream
 from hypercorn.typing import ASGIFramework, ASGIReceiveCallable, ASGISendCallable, ASGISendEvent, Scope
 from wsproto.events import BytesMessage, TextMessage
 
 from beamd.wire._sbrp_api import RELAY_PATHS
 from beamd.wire._sbrp_frames import MAX_FRAME
 
+MAX_HEADERS = 16 << 10
+_LINGER_SECONDS = 0.5
 _KEPT = MAX_FRAME + 1
 """Of a longer WebSocket message, this much is enough to refuse it by."""
 _HOST = re.compile(rb"(\[[0-9a-fA-F:.]{2,45}\]|([\w-]{1,63}\.){0,126}[\w-]{0,63})(:\d{0,5})?")
 _CLEANUP = "beamd.cleanup"
-_REFUSAL = b'{"error":"the request\'s target or Host header is malformed"}\n'
+_REFUSAL = b'{"error":"the request\'s target or Host header is malformed, or its headers are over 16 KiB"}\n'
 
 
 class _Handshake(ws_stream.Handshake):
@@ -65,10 +70,44 @@ class _StreamBuffer(h2.StreamBuffer):
         await super().close()
 
 
-def bound_websockets() -> None:
+class _WebSocketStream(ws_stream.WSStream):
+    async def handle(self, event: events.Event) -> None:
+        if isinstance(event, events.Body | events.Data) and not self.closed and not self.handshake.accepted:
+            # Hypercorn would answer 400, and never tell the route that its socket has gone.
+            raise trio.BrokenResourceError
+        await super().handle(event)
+
+
+class _Http1(h11.H11Protocol):
+    async def _maybe_recycle(self) -> None:
+        # Hypercorn would read an unwanted body for as long as it comes. A moment lets the answer be read.
+        if self.connection.their_state is SEND_BODY:
+            self.connection_state["connection"].end_within(_LINGER_SECONDS)
+        await super()._maybe_recycle()
+
+
+class _Http2(h2.H2Protocol):
+    async def _create_stream(self, request: RequestReceived) -> None:
+        headers = dict(request.headers)
+        if not all(headers.get(each, b"\xff").isascii() for each in (b":method", b":path")):
+            raise trio.BrokenResourceError
+        await super()._create_stream(request)
+
+    async def _handle_events(self, received: list[Any]) -> None:
+        for event in received:
+            if isinstance(event, DataReceived) and event.stream_id not in self.streams:  # answered already
+                self.connection.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+            else:
+                await super()._handle_events([event])
+        await self._flush()
+
+
+def mend_hypercorn() -> None:
     """Hypercorn has no setting and no hook for any of these, so its classes are replaced."""
     vars(ws_stream).update(Handshake=_Handshake, WebsocketBuffer=_Buffer)
-    vars(h2).update(StreamBuffer=_StreamBuffer)
+    vars(h2).update(StreamBuffer=_StreamBuffer, WSStream=_WebSocketStream)
+    vars(h11).update(WSStream=_WebSocketStream)
+    vars(protocol).update(H11Protocol=_Http1, H2Protocol=_Http2)
 
 
 def _path_of(target: str) -> str:
@@ -83,7 +122,9 @@ def _is_sound(scope: Scope) -> bool:
         hosts = [value for name, value in scope["headers"] if name == b"host"]
         for host in hosts:
             host.partition(b":")[0].decode("idna")
-        return path.startswith("/") and all(map(_HOST.fullmatch, hosts))
+        scope["query_string"].decode()
+        size = sum(len(name) + len(value) for name, value in scope["headers"])  # Hypercorn counts only a part
+        return size <= MAX_HEADERS and path.startswith("/") and all(map(_HOST.fullmatch, hosts))
     return False
 
 

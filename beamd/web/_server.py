@@ -8,8 +8,9 @@ import copy
 import logging
 import socket
 import ssl
+import sys
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import trio
 from hypercorn.app_wrappers import ASGIWrapper
@@ -22,9 +23,23 @@ from quart_trio import QuartTrio
 from beamd._settings._schema import Settings
 from beamd.host._streams import Connection, serve_connections
 from beamd.host._tls import gulping
-from beamd.web._screening import bound_websockets, screened
+from beamd.web._bare_socket import Succession
+from beamd.web._screening import MAX_HEADERS, mend_hypercorn, screened
 from beamd.wire._addresses import Address, is_within
 from beamd.wire._sbrp_frames import MAX_MESSAGE
+
+
+class _Lent:
+    """Hypercorn's view of a stream, which it cannot write to or close once there is an heir."""
+
+    def __init__(self, stream: Any, succession: Succession) -> None:
+        self._stream, self._succession = stream, succession
+
+    def __getattr__(self, name: str) -> Any:
+        return self._do_nothing if self._succession.heir else getattr(self._stream, name)
+
+    async def _do_nothing(self, *_: object) -> bytes:
+        return b""
 
 
 def _config() -> Config:
@@ -34,7 +49,8 @@ def _config() -> Config:
     config.ssl_handshake_timeout = 10
     config.keep_alive_timeout = 10  # also the time allowed for a request's headers
     config.h2_max_concurrent_streams = 16
-    config.h2_max_header_list_size = config.h11_max_incomplete_size = 16 << 10
+    config.h2_max_header_list_size = config.h11_max_incomplete_size = MAX_HEADERS
+    config.keep_alive_max_requests = sys.maxsize  # in HTTP/2, the first past it is served and not answered
     config.websocket_max_message_size = MAX_MESSAGE
     return config
 
@@ -45,27 +61,33 @@ async def serve_http(
     tls: Callable[[], ssl.SSLContext] | None,
     settings: Callable[[], Settings],
 ) -> None:
-    """A route finds its Connection, and a Config of its own, in the ASGI scope's state."""
+    """A route finds its Connection, its Succession and a Config of its own in the ASGI scope's state."""
     application = ASGIWrapper(screened(cast(ASGIFramework, app)))
     config, context = _config(), WorkerContext(None)
-    bound_websockets()
+    mend_hypercorn()
 
-    async def speak(connection: Connection, finished: trio.Event) -> None:
-        stream = connection.stream
-        secured = (
-            gulping(trio.SSLStream(stream, tls(), server_side=True, https_compatible=True)) if tls else stream
-        )
-        state = {"connection": connection, "config": (own := copy.copy(config))}
-        await TCPServer(application, own, context, state, secured).run()  # type: ignore[arg-type]
+    async def speak(
+        connection: Connection, stream: Any, succession: Succession, finished: trio.Event
+    ) -> None:
+        state = {"connection": connection, "config": (own := copy.copy(config)), "succession": succession}
+        with succession.scope:
+            await TCPServer(application, own, context, state, _Lent(stream, succession)).run()  # type: ignore[arg-type]
         finished.set()
 
     async def handle(connection: Connection) -> None:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(speak, connection, finished := trio.Event())
-            try:
-                await finished.wait()
-            finally:
-                connection.stream.socket.close()  # the only thing that ends Hypercorn's shielded writes
+        plain, succession = connection.stream, Succession()
+        stream = trio.SSLStream(plain, tls(), server_side=True, https_compatible=True) if tls else plain
+        with succession.cleanup:
+            async with trio.open_nursery() as nursery:
+                for_hypercorn = gulping(stream) if isinstance(stream, trio.SSLStream) else stream
+                nursery.start_soon(speak, connection, for_hypercorn, succession, finished := trio.Event())
+                try:
+                    await finished.wait()
+                except BaseException:
+                    plain.socket.close()  # the only thing that ends Hypercorn's shielded writes
+                    raise
+            if succession.heir:
+                await succession.heir(connection, stream)
 
     def is_exempt(address: Address) -> bool:
         return is_within(address, (*settings().server.trusted_proxies, *settings().limits.exempt))

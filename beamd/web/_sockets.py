@@ -16,7 +16,7 @@ from wsproto.events import BytesMessage
 from beamd._mailbox import Mailbox
 from beamd.host._streams import Connection, send_in_bulk
 
-_FAREWELL_SECONDS = 0.5
+FAREWELL_SECONDS = 0.5
 _PING_SECONDS = 20
 _INBOX_ROOM = 256 << 10
 _SINCE_LAST_DATA = struct.Struct("52xI")  # tcpi_last_data_recv in struct tcp_info, in milliseconds
@@ -33,7 +33,7 @@ async def kept_socket(scope: trio.CancelScope) -> AsyncIterator[trio.Nursery]:
             scope.cancel()
         finally:
             # A write to a stalled reader cannot be cancelled; only the end of the connection stops it.
-            connection.end_within(_FAREWELL_SECONDS)
+            connection.end_within(FAREWELL_SECONDS)
 
     await websocket.accept()
     connection.keep()
@@ -43,7 +43,7 @@ async def kept_socket(scope: trio.CancelScope) -> AsyncIterator[trio.Nursery]:
                 nursery.start_soon(listen)
                 yield nursery
     finally:
-        connection.end_within(_FAREWELL_SECONDS)
+        connection.end_within(FAREWELL_SECONDS)
 
 
 class FrameSocket:

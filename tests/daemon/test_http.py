@@ -20,11 +20,8 @@ def get(host, url, *options):
 
 def test_health_is_public_over_tls_and_plain_http_stays_on_loopback(network, box):
     pinned = ("--cacert", box.state / "tls.pem")
-    for version in ("--http1.1", "--http2"):
-        assert get(network.router, f"https://{BOX4}:8443/healthz", version, *pinned) == (
-            200,
-            '{"status":"ok"}\n',
-        )
+    assert get(network.router, f"https://{BOX4}:8443/healthz", *pinned) == (200, '{"status":"ok"}\n')
+    assert get(box.host, f"{PLAIN}/healthz", "--http2-prior-knowledge")[0] == 200
     assert get(network.router, f"https://[{BOX6}]:8443/readyz", "--insecure")[0] == 200
     assert get(box.host, f"{PLAIN}/readyz")[0] == 200
     assert get(box.host, f"{PLAIN}/absent")[0] == 404

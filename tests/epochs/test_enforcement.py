@@ -181,7 +181,8 @@ def test_paths_to_gated_machines_lapse_while_the_box_is_unreachable_and_others_d
     with contextlib.ExitStack() as stack:
         pulses = flowing(stack, *both_ways(gated, one.host, one.address))
         [ungated] = flowing(stack, (one.host, other.host, other.address))
-        one.wait_for_path("gated", "direct")
+        for machine, peer in ((one, "gated"), (one, "other"), (other, "one")):
+            machine.wait_for_path(peer, "direct")
         box.stop()
         stopped = time.time()
         time.sleep(7)
