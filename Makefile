@@ -7,9 +7,11 @@ COMMANDS := beamd beam beam-wireguard
 TURNSERVER := $(VENV)/coturn/usr/bin/turnserver
 NGINX := $(VENV)/nginx/usr/sbin/nginx
 BLIND_RSA := $(VENV)/node/node_modules/@cloudflare/blindrsa-ts
+FUZZERS := $(VENV)/fuzzers
 NATIVE := $(wildcard beamd/native/*.[ch])
 
-RUN_PACKAGES := ca-certificates gcc libc6-dev libssl-dev nftables python3-dev python3-venv
+RUN_PACKAGES := ca-certificates gcc libc6-dev libssl-dev nftables python3-dev python3-venv \
+	$(if $(filter amd64,$(shell dpkg --print-architecture)),libipsec-mb-dev)
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping mount openssl procps util-linux wireguard-go wireguard-tools
 DEB_PACKAGES := $(RUN_PACKAGES) build-essential debhelper dh-python
 TEST_PACKAGES := $(BENCH_PACKAGES) $(DEB_PACKAGES) bsdutils chromium curl debootstrap faketime \
@@ -22,7 +24,7 @@ apt = @missing=$$(for package in $(1); do \
 	[ -z "$$missing" ] || { apt-get update && \
 		DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends $$missing; }
 
-.PHONY: run build test lint bench deb lock clean system-packages
+.PHONY: run build test lint bench soak fuzz deb lock clean system-packages
 
 run: build
 	for command in $(COMMANDS); do ln -sf "$(CURDIR)/$(BIN)/$$command" /usr/local/bin/; done
@@ -62,11 +64,27 @@ lint: build
 # make bench WIREGUARD_GO="/path/to/wireguard-go /path/to/another"
 bench: build $(TURNSERVER)
 	$(call apt,$(BENCH_PACKAGES))
-	$(BIN)/python -m tests.bench.tunnel $(ARGS) $(WIREGUARD_GO)
+	$(BIN)/python -m tests.bench.tunnel $(ARGS) --wireguard-go $(WIREGUARD_GO)
+	$(BIN)/python -m tests.bench.scale $(ARGS)
 	$(BIN)/python -m tests.bench.relays $(TURNSERVER) $(ARGS)
 	$(BIN)/python -m tests.bench.epochs $(ARGS)
 	$(BIN)/python -m tests.bench.tokens $(ARGS)
 	$(BIN)/python -m tests.bench.exits $(ARGS)
+
+soak: build
+	$(call apt,$(BENCH_PACKAGES) sqlite3)
+	$(BIN)/python -m tests.bench.soak $(ARGS)
+
+fuzz: build $(FUZZERS)
+	$(call apt,$(BENCH_PACKAGES) clang libclang-rt-dev)
+	PYTHONPATH=$(CURDIR)/$(FUZZERS)/atheris $(BIN)/python -m tests.fuzz.long_run \
+		--schemathesis $(FUZZERS)/bin/schemathesis $(ARGS)
+
+# Apart from the locked libraries, which the packages are built from.
+$(FUZZERS): | $(VENV)/locked
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet 'schemathesis>=4,<5'
+	$@/bin/pip install --quiet --target $@/atheris atheris
 
 # Unpacks the package $(1), and installs what it links to. Installing it would start a server on this machine.
 unpack = apt-get update && mkdir -p $(VENV)/$(1) && cd $(VENV)/$(1) && apt-get download $(1) && \

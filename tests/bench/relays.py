@@ -125,9 +125,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=4, help="of each TCP stream")
     parser.add_argument("--packets", type=int, default=300_000, help="of each run through a relay")
-    for others in ("--idle-seconds", "--devices", "--peers"):  # `make bench` gives all the same options
-        parser.add_argument(others, help=argparse.SUPPRESS)
-    options = parser.parse_args()
+    options, _ = parser.parse_known_args()  # `make bench` gives every benchmark the same options
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
         network = Network(lab)
         network.box.config.write_text(SETTINGS)

@@ -78,7 +78,7 @@ class Api:
 
     @property
     def admin_key(self):
-        return (self.box.state / "admin.key").read_text().strip()
+        return self.box.host.path(self.box.state / "admin.key").read_text().strip()
 
     def admin(self, method, path, body=None):
         return self.call(method, path, body, headers={"X-Admin-Key": self.admin_key})

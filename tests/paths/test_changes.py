@@ -90,7 +90,7 @@ def test_attaching_banning_removing_and_detaching_a_relay(network):
     assert "would lose their network" in relay.refusal(f"attach {link}")
     relay.run("device remove phone")
     relay.host.run("beamd attach -", stdin=link)
-    assert "is a relay already" in relay.refusal(f"attach {link}")
+    assert "is attached already" in relay.refusal(f"attach {link}")
     assert "is only a relay" in relay.refusal("device list")
     assert "beam0" not in relay.host.run("ip link")
     laptop.wait_for_path("nas", "relay", UP)
