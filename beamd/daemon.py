@@ -190,6 +190,8 @@ async def _serve(config: Path | None) -> None:
         locked(directory, patience=1),
         trio.CancelScope() as stop,
     ):
+        await _run(config, directory, signals, stop)
         while not stop.cancel_called:
+            gc.unfreeze()  # so that the keys from before a restore or an attach are wiped
+            gc.collect()
             await _run(config, directory, signals, stop)
-    gc.freeze()  # Python's last collection would take seconds over what thousands of sockets leave

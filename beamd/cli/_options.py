@@ -1,5 +1,7 @@
 """What several commands share. --config may stand before or after the command's name."""
 
+import atexit
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +14,9 @@ class Commands(click.Group):
     """Shows a failure as one line."""
 
     def invoke(self, ctx: click.Context) -> object:
+        # Python's last collection would be a quarter of a short command's time, and seconds of a busy box's.
+        atexit.register(gc.freeze)
+        gc.set_threshold(10_000)
         try:
             return super().invoke(ctx)
         except BeamError as error:

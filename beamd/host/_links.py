@@ -176,7 +176,9 @@ def link_kinds() -> dict[str, str | None]:
     """Each interface's kind, such as "bridge"; None for hardware."""
     with _netlink("read the interfaces") as netlink:
         return {
-            os.fsdecode(link.get("IFLA_IFNAME")): link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND"))
+            os.fsencode(link.get("IFLA_IFNAME")).decode(errors="replace"): link.get(
+                ("IFLA_LINKINFO", "IFLA_INFO_KIND")
+            )
             for link in netlink.link("dump")
         }
 
@@ -216,7 +218,8 @@ def _match_routes(netlink: Any, index: int, wanted: set[_Network], table: int = 
     ours = {network for network, protocol in present if protocol == _OUR_ROUTES}
     # An address that comes back brings the kernel's route with it, which makes ours a duplicate.
     needed = wanted - {network for network, protocol in present if protocol != _OUR_ROUTES}
-    for command, networks in (("del", ours - needed), ("append", needed - ours)):
+    # Additions come first, or a full tunnel would fall open while its default route is split or joined.
+    for command, networks in (("append", needed - ours), ("del", ours - needed)):
         for network in networks:
             netlink.route(
                 command,

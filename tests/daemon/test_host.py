@@ -51,6 +51,14 @@ def test_forwarding_stays_on_if_it_was_or_if_a_newcomer_may_need_it(network):
     assert "masquerade" not in rules
 
 
+def test_an_interface_whose_name_is_not_utf_8_stops_nothing(network):
+    box = network.box
+    box.host.run(["ip", "link", "add", "a\udcff", "type", "bridge"])
+    box.start()
+    box.stop()
+    assert box.host.run("sysctl -n net.ipv4.ip_forward") == "0\n"
+
+
 def test_frames_that_a_bridge_on_the_box_carries_are_left_alone(network):
     box, guests = network.box, [network.lab.host(f"guest{number}") for number in (1, 2)]
     box.host.run("ip link add br0 up type bridge nf_call_iptables 1")

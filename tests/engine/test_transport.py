@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beamd.native import _engine
-from tests.engine.packets import NO_OFFLOAD, VIRTIO, ip, tcp
+from tests.engine.packets import NO_OFFLOAD, VIRTIO, ip, junk_initiation, tcp
 from tests.engine.rig import START, Keyed, udp_socket
 
 INBOUND = ip("10.0.0.2", "10.0.0.1")
@@ -153,7 +153,7 @@ def test_large_packets_cannot_take_the_place_of_small_held_ones_past_the_limit(n
 def test_a_crowd_of_peer_events_starves_neither_older_events_nor_handshakes(node):
     peers = [node.add_peer(bytes([number + 100]) * 32) for number in range(40)]
     node.device.remove_peer(peers.pop())
-    node.tap.sendto(b"\1" + bytes(147), node.where)
+    node.tap.sendto(junk_initiation(node.device.public_key), node.where)
     node.engine.step(START)
     reported, handshakes = set(), []
     for port in (1, 2):

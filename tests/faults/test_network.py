@@ -66,13 +66,13 @@ def test_a_client_connects_through_a_flood_of_bad_handshakes(network, box):
     api, phone, address = Api(box), network.join("phone"), box.addresses()[0]
     file, key = box.run("device add tablet"), json.loads(box.run("status --json"))["public_key"]
     before = box.process.peak_mebibytes()
-    with without_loss(phone.host, box.host, address):
-        flood = flooder(network)("handshakes", 90, key, 64, 100_000)
-        wait_for(lambda: dropped(api, "handshake_dropped"), 30)
-        tablet = network.client("tablet").load(file)
-        wait_for(lambda: tablet.host.pings(address, 1), 60)
-        assert flood.poll() is None
-        flood.stop()
+    flood = flooder(network)("handshakes", 90, key, 64, 100_000)
+    wait_for(lambda: dropped(api, "handshake_dropped"), 30)
+    exchange_files(phone.host, box.host, address, 2)
+    tablet = network.client("tablet").load(file)
+    wait_for(lambda: tablet.host.pings(address, 1), 60)
+    assert flood.poll() is None
+    flood.stop()
     assert dropped(api, "bad_mac1") > 50_000
     assert box.process.peak_mebibytes() < before + 20
 
@@ -84,8 +84,9 @@ def test_a_saturated_https_port_stops_no_tunnel_and_no_command(network):
         flood = flooder(network)("requests", 90)
         wait_for(lambda: len(box.host.run("ss -Htn state established sport 8443").splitlines()) > 550, 30)
         time.sleep(2)
-        exchange_files(phone.host, box.host, box.addresses()[0], 2)
         tablet = network.join("tablet")
-        flood.stop()
+    exchange_files(phone.host, box.host, box.addresses()[0], 2)  # apart, as TCP fills the client's queue
+    assert flood.poll() is None
+    flood.stop()
     assert tablet.host.pings(phone.address)
     add_machine(network, "laptop")

@@ -63,8 +63,12 @@ def test_nothing_slips_past_a_full_tunnel_unannounced(network, box):
 
 def test_a_gateway_in_a_full_tunnel_reaches_a_subnet_behind_its_own_router(network, box):
     gateway = add_machine(network, "gateway", join_options=f"--full-tunnel --offer-route {PRIVATE4}/24")
+    changes = gateway.host.spawn("ip -4 monitor route")
     wait_for(lambda: "waiting" in box.run("route list"))
     box.run(f"route approve gateway {PRIVATE4}/24")
+    # The default route is split around the subnet. It must go last, or the tunnel would fall open meanwhile.
+    changes.wait_until(lambda: "Deleted default" in changes.log)
+    assert "128.0.0.0/2" in changes.log.partition("Deleted default")[0]
     wait_for(lambda: box.host.pings(PRIVATE4, 1))
     assert seen_from(box.host, network.router, PRIVATE4) == OUTER
     assert seen_from(gateway.host, network.router, WEB4) == BOX4
