@@ -135,13 +135,18 @@ def measure_box(program, stock, seconds):
 def measure_idle(seconds, idle_seconds):
     with fresh_lab() as lab:
         network = Network(lab)
-        [client], box = through_beamd(network, [BEAM]), network.box.process
+        [client] = through_beamd(network, [BEAM])
+        box = network.box.process
         for options in ([], ["--reverse"]):
             gigabits(client, network.router, WEB4, seconds, *options)
         before = box.cpu_seconds()
         time.sleep(idle_seconds)
         idle = (box.cpu_seconds() - before) / idle_seconds
         print(f"\nbeamd serve, one client: peak {box.peak_mebibytes():.0f} MiB; idle CPU {idle:.3%}")
+
+
+def summary(figures):
+    return f"{statistics.median(figures):.2f} ({min(figures):.2f} to {max(figures):.2f})"
 
 
 def main():
@@ -158,19 +163,18 @@ def main():
         names[str(Path(path).resolve())] = version.splitlines()[0]
     rival, results = list(names)[1], {}
     for _ in range(options.rounds):
-        for program in names:
-            figures = measure_tunnel(program, options.seconds)
-            figures |= measure_box(program, rival, options.seconds) if program in (BEAM, rival) else {}
+        turns = [(program, measure_tunnel(program, options.seconds)) for program in names]
+        turns += [(program, measure_box(program, rival, options.seconds)) for program in (BEAM, rival)]
+        for program, figures in turns:
             for measure, figure in figures.items():
                 results.setdefault(measure, {}).setdefault(program, []).append(figure)
 
-    print(f"Medians of {options.rounds} rounds, their ranges, and ours over the row's.")
+    print(f"Medians of {options.rounds} rounds, with ranges: the figure, and ours over it in each round.")
     for measure, title in MEASURES.items():
         print(title)
         for program, figures in results[measure].items():
-            median, spread = statistics.median(figures), f"{min(figures):.2f}-{max(figures):.2f}"
-            ratio = statistics.median(results[measure][BEAM]) / median
-            print(f"  {names[program]:38}{median:8.2f}{spread:>16}{ratio:8.2f}")
+            ratios = [ours / theirs for ours, theirs in zip(results[measure][BEAM], figures, strict=True)]
+            print(f"  {names[program]:38}{summary(figures):28}{summary(ratios)}")
     measure_idle(options.seconds, options.idle_seconds)
 
 
