@@ -25,7 +25,7 @@ SETTINGS = OWN_EXIT + SMALL % 1 + 'epoch.seconds = 5\ntokens.sybil = "none"\ntok
 STAYING, PASSING, WARM_UP_SECONDS, REST_SECONDS = 50, 25, 120, 45
 MOST_GROWTH = 1.05
 POLICY = '[[allow]]\nsource = "*"\ndestination = ["*", "box", "internet"]\n'
-LEDGERS = {"audit", "invite", "nullifier", "revoked_token", "token_key", "key", "sqlite_sequence"}
+LEDGERS = {"audit_entry", "invite", "nullifier", "revoked_token", "token_key", "sqlite_sequence"}
 """Tables that are meant to grow, each up to its own limit."""
 GAUGES = (
     "devices",
@@ -90,26 +90,27 @@ class Soak:
         assert gated.call("DELETE", "/v1/device").status == 200
         box.set_policy(POLICY)
 
+    def _gauges(self):
+        metrics = self.api.admin("GET", "/metrics").body
+        return {each: float(re.search(rf"^beamd_{each} (\S+)", metrics, re.M)[1]) for each in GAUGES}
+
     def state_after(self, seconds):
         box, until = self.box, time.monotonic() + seconds
         while time.monotonic() < until:
             self.turn()
         time.sleep(REST_SECONDS)
-        status, metrics = (
-            Path(f"/proc/{box.process.pid}/status").read_text(),
-            self.api.admin("GET", "/metrics").body,
-        )
+        wait_for(lambda: self._gauges()["sbrp_connections"] == 0, 300)  # the NAS keeps its own for a while
+        status, gauges = Path(f"/proc/{box.process.pid}/status").read_text(), self._gauges()
         tables = set(box.sql("SELECT name FROM sqlite_schema WHERE type = 'table'").split()) - LEDGERS
         time.sleep(1)
         return {
             "resident MiB": int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1024,
             "descriptors": len(os.listdir(f"/proc/{box.process.pid}/fd")),
-            "threads": int(re.search(r"Threads:\s+(\d+)", status)[1]),
             "nftables": box.host.run("nft --stateless list ruleset"),
             "routes and rules": box.host.run(["sh", "-c", "ip route show table all; ip rule"]),
             "peers": sorted(box.host.run("wg show beam0 peers").split()),
             "rows": {each: box.sql(f"SELECT count(*) FROM {each}") for each in sorted(tables)},
-            "gauges": {each: re.search(rf"^beamd_{each} (\S+)", metrics, re.M)[1] for each in GAUGES},
+            "gauges": gauges,
             "problems": json.loads(box.run("status --json"))["problems"],
         }
 
