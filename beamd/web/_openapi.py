@@ -87,6 +87,7 @@ def _operation(route: Route, schemas: dict[Any, object]) -> dict[str, object]:
         **({"requestBody": {"required": True, **_json(schemas[route.body])}} if route.body else {}),
         "responses": {
             str(route.status): {"description": "Success.", **content},
+            **({"303": {"description": "A browser is sent to its page."}} if route.path == "/" else {}),
             "default": {
                 "description": "A refusal.",
                 **_json(schemas[_failure_at(route.path)]),

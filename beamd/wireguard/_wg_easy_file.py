@@ -53,7 +53,8 @@ def parse_wg_easy(name: str, text: str) -> ServerFile:
     line = 1
     try:
         document = json.loads(text)
-        if not isinstance(document.get("server"), dict) or not isinstance(document.get("clients"), dict):
+        parts = map(document.get, ("server", "clients")) if isinstance(document, dict) else [None]
+        if not all(isinstance(each, dict) for each in parts):
             raise BeamError('there is no "server" and "clients"; give the wg0.json that wg-easy keeps')
         line = _line_of(text, "server")
         settings = msgspec.convert(document["server"], _Server)

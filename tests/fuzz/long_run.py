@@ -79,6 +79,7 @@ def fuzz_api(lab, schemathesis, examples):
     ]
     command += [f"--checks={CHECKS}", f"--exclude-path-regex={SELF_DEFEATING}", "--phases=coverage,fuzzing"]
     command += ["--no-color", "--warnings=off", "--suppress-health-check=all", "--request-timeout=30"]
+    command += ["--max-redirects=0"]
     results = [
         is_clean(api.host, f"schemathesis, as {who}", [*command, f"--header={header}"], 1800)
         for who, header in credentials.items()

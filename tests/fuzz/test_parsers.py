@@ -23,7 +23,7 @@ ODD = (
     b"1e999",
     "²".encode(),
 )
-FOUND = {}
+FOUND = {"wg-easy": [b"7"]}
 
 
 def mutated(randomly, data):
