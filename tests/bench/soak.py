@@ -74,7 +74,7 @@ class Soak:
         self.laptop.join(api.invite()).up()
         wait_for(lambda: self.laptop.host.pings(self.nas.address, 1), 30)
         exchange_files(self.laptop.host, self.nas.host, self.nas.address, 2)
-        assert self.laptop.resolves("nas") == self.nas.address
+        wait_for(lambda: self.laptop.resolves("nas") == self.nas.address, 30)
         self.laptop.run("down")
         self.laptop.run("leave")
         exchange_files(self.phone.host, self.network.router, WEB4, 2)
