@@ -25,6 +25,7 @@ from beamd.coordinator._reconciler import Reconciler, listen
 from beamd.coordinator._services import Services
 from beamd.host._command_socket import open_command_socket, serve_commands
 from beamd.host._directory import belongs_to_the_service, locked
+from beamd.host._garbage import collect_garbage
 from beamd.host._links import claimed_networks
 from beamd.host._streams import open_listener
 from beamd.host._systemd import feed_watchdog, notify
@@ -40,8 +41,6 @@ from beamd.wireguard._control import open_control_socket, serve_control_socket
 from beamd.wireguard._interface import Interface
 
 _log = logging.getLogger(__name__)
-
-_COLLECT_SECONDS = 300
 
 
 async def _claim_box(
@@ -137,16 +136,6 @@ async def _obey_signals(
     stop.cancel()
 
 
-async def _collect_seldom() -> None:
-    """A full collection stops everything, for longer the more sockets are open. Left alone, Python would
-    make one at almost every push to all of them."""
-    gc.freeze()
-    gc.set_threshold(10_000, 10, 1000)
-    while True:
-        await trio.sleep(_COLLECT_SECONDS)
-        gc.collect()
-
-
 async def _run(
     config: Path | None, directory: Path, signals: AsyncIterator[int], stop: trio.CancelScope
 ) -> None:
@@ -159,7 +148,7 @@ async def _run(
                 commands = start_satellite(nursery, cleanup, config, directory, attachment)
             else:
                 commands = await _start(nursery, cleanup, config, directory)
-            nursery.start_soon(_collect_seldom)
+            nursery.start_soon(collect_garbage)
             nursery.start_soon(_obey_signals, signals, commands, stop)
             await commands.restart.wait()
             _log.info("restarting with the new state")

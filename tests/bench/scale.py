@@ -1,9 +1,11 @@
 """Measures the box with many connected machines, many configured peers, and a saturated HTTPS port."""
 
 import argparse
+import operator
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from tests.bench.epochs import pinging
 from tests.bench.tunnel import fresh_lab, gigabits, through_beamd
@@ -23,6 +25,12 @@ def timed(work, *arguments):
     began = time.monotonic()
     work(*arguments)
     return time.monotonic() - began
+
+
+def ticks():
+    """All of this machine's CPU time so far, and that which its hypervisor gave to others."""
+    counts = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]]
+    return sum(counts), counts[7]
 
 
 def invites(api, count):
@@ -73,13 +81,14 @@ def measure_crowd(size):
                 members = [crowd.new() for _ in range(size)]
                 list(pool.map(lambda member, link: member.join(link), members, invites(api, size)))
             time.sleep(5)
-            joins = time_joins(api, crowd)
+            began, joins = ticks(), time_joins(api, crowd)
             bans = [time_ban(api, crowd) for _ in range(BANS)]
             cpu = api.box.process.cpu_seconds()
             time.sleep(25)
             cpu, before = (api.box.process.cpu_seconds() - cpu) / 25, api.box.process.peak_mebibytes()
             restart = time_restart(api, crowd)
-            print(f"\n{size} connected machines")
+            passed, stolen = map(operator.sub, ticks(), began)
+            print(f"\n{size} connected machines, with {stolen / passed:.0%} of the CPU time stolen")
             print(
                 "  A join, ms: median {:.0f}, p99 {:.0f}, slowest {:.0f}".format(
                     *(each * 1000 for each in joins)

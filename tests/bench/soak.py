@@ -22,7 +22,7 @@ from tests.lab.tokens import tokens, verify
 from tests.lab.traffic import exchange_files
 
 SETTINGS = OWN_EXIT + SMALL % 1 + 'epoch.seconds = 5\ntokens.sybil = "none"\ntokens.quota = 100000\n'
-STAYING, PASSING, WARM_UP_SECONDS, REST_SECONDS = 50, 25, 120, 45
+STAYING, PASSING, WARM_UP_SECONDS, REST_SECONDS = 50, 25, 120, 130
 MOST_GROWTH = 1.05
 POLICY = '[[allow]]\nsource = "*"\ndestination = ["*", "box", "internet"]\n'
 LEDGERS = {"audit_entry", "invite", "nullifier", "revoked_token", "token_key", "sqlite_sequence"}

@@ -5,6 +5,7 @@ They look for names in their maps and do not parse them, which would take the co
 """
 
 import contextlib
+import gc
 import http.client
 import json
 import os
@@ -228,10 +229,12 @@ class Crowd:
         self._thread = threading.Thread(target=self._run_tunnels)
 
     def __enter__(self):
+        gc.disable()  # a pause of this process would be counted as the box's
         self._thread.start()
         return self
 
     def __exit__(self, *_):
+        gc.enable()
         self._stop.set()
         self._thread.join()
         for member in list(self.members):
