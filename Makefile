@@ -48,7 +48,7 @@ $(VENV)/built: $(VENV)/locked pyproject.toml $(NATIVE)
 # /tmp may be a small tmpfs that forbids the device files of a Debian root.
 test: build $(BLIND_RSA) $(NGINX)
 	$(call apt,$(TEST_PACKAGES))
-	TMPDIR=/var/tmp $(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
+	TMPDIR=/var/tmp $(BIN)/pytest --numprocesses 4 --dist loadgroup $(ARGS)
 
 # An independent client of the issuer. Node.js may have come from elsewhere than Debian.
 $(BLIND_RSA): | $(VENV)/locked
