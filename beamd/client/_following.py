@@ -7,7 +7,7 @@ import msgspec
 import trio
 from trio_websocket import WebSocketConnection
 
-from beamd._backoff import delays
+from beamd._backoff import Backoff
 from beamd._errors import BeamError, RefusedError, ungrouped
 from beamd.client._session import Session, retry_after
 from beamd.client._socket import push_socket
@@ -15,7 +15,6 @@ from beamd.client._view import Picture
 from beamd.wire._network import EVENTS_PATH, Greeting, Update, Wishes
 
 _LEAST_DELAY, _LONGEST_DELAY = 0.25, 20
-_STEADY_SECONDS = 10
 
 
 class Follower:
@@ -50,7 +49,7 @@ class Follower:
         self._nudge = trio.Event()
 
     async def run(self) -> None:
-        waits = delays(_LONGEST_DELAY)
+        backoff = Backoff(_LONGEST_DELAY)
         while True:
             with trio.CancelScope() as self._restart:
                 began = trio.current_time()
@@ -58,12 +57,11 @@ class Follower:
                     with ungrouped():
                         await self._follow()
                 except BeamError as error:
-                    if self.connected and trio.current_time() - began > _STEADY_SECONDS:
-                        waits = delays(_LONGEST_DELAY)
+                    lasted = trio.current_time() - began if self.connected else 0
                     self.connected = False
                     self._on_failure(error)
                     await trio.sleep(retry_after(error) or _LEAST_DELAY)
-                    await self._pause(next(waits))
+                    await self._pause(backoff.after(lasted))
 
     async def _send_wishes(self) -> None:
         greeting = Greeting(self.wishes.full_tunnel, self.wishes.routes, self._sbrp_key)

@@ -218,7 +218,5 @@ class Https:
         return status, answer
 
     async def meet(self) -> None:
-        """Learn what to trust, and the box's time."""
+        """Learn what to trust, and the box's time. Call it in a burst, which closes the connection."""
         self._keep(await self.open())
-        if not self._bursts:
-            self._keep(None)

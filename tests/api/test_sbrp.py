@@ -16,7 +16,7 @@ from wsproto.events import BytesMessage, CloseConnection, TextMessage
 
 from beamd import sbrp
 from tests.lab.api import PLAIN, b64, unb64
-from tests.lab.clocks import shifted
+from tests.lab.clocks import Steppable
 from tests.lab.hosts import wait_for
 from tests.lab.network import BOX4
 from tests.lab.sbrp import (
@@ -256,11 +256,9 @@ def test_a_token_that_expires_leaves_its_socket_open(api):
     laptop, _, ssh = devices(api)
     used, unused = ticket(laptop, ssh.id), ticket(laptop, ssh.id)
     api.box.stop()
-    clock, env = api.box.host.write("clock", "+0"), shifted("")
-    del env["FAKETIME"]
-    api.box.start(**env, FAKETIME_TIMESTAMP_FILE=str(clock), FAKETIME_NO_CACHE="1")
+    api.box.start(**(clock := Steppable(api.box.host)).env)
     with ssh.connect() as daemon, Peer(api, used) as client:
-        api.box.host.write("later", "+2h").replace(clock)
+        clock.set(days=2 / 24)
         with Peer(api, unused) as late:
             assert late.status == 401
         api.box.run("reload")

@@ -80,7 +80,7 @@ def declare(pages: Pages) -> None:
 
     @pages.page(_LIST, Access.ADMIN)
     async def devices(visit: Visit) -> Response:
-        words, state = visit.args.get("q", "").strip().lower(), visit.args.get("state", "")
+        words, state = visit.sought, visit.args.get("state", "")
         found = [each for each in reconciler.devices.values() if _matches(reconciler, each, words, state)]
         page = paged(sorted(found, key=lambda each: each.name), visit.args)
         rows = [(services.devices.report(each), path_to_box(reconciler, each)) for each in page.items]

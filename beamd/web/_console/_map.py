@@ -53,7 +53,7 @@ def _layout(names: list[str]) -> dict[str, tuple[float, float]]:
 def declare(pages: Pages) -> None:
     @pages.page("/admin/map", Access.ADMIN)
     async def network_map(visit: Visit) -> Response:
-        words, every = visit.args.get("q", "").strip().lower(), _all_links(pages.services.reconciler)
+        words, every = visit.sought, _all_links(pages.services.reconciler)
         links = [
             each for each in every if words in each.one or (words in each.other and each.other != BOX_NAME)
         ]

@@ -47,7 +47,7 @@ def declare(pages: Pages) -> None:
 
     @pages.page(_MEMBERS, Access.ADMIN)
     async def members(visit: Visit) -> Response:
-        words, rows = visit.args.get("q", "").strip().lower(), as_tree(await services.members.list_all())
+        words, rows = visit.sought, as_tree(await services.members.list_all())
         found = [(each, 0) for each, _ in rows if words in each.name] if words else rows
         return visit.page("members", page=paged(found, visit.args))
 

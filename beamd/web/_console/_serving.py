@@ -20,7 +20,7 @@ def declare(pages: Pages) -> None:
             trial = read_score(typed) if (typed := visit.args.get("threshold", "").strip()) else None
         except ValueError as error:
             raise RefusedError(f"the threshold {error}") from None
-        report, words = services.gates.list_all(trial), visit.args.get("q", "").strip().lower()
+        report, words = services.gates.list_all(trial), visit.sought
         found = sorted(
             (each for each in report.devices if words in each.name), key=lambda each: each.has_network
         )

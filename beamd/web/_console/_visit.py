@@ -49,6 +49,11 @@ class Visit:
         assert self.account
         return self.account
 
+    @property
+    def sought(self) -> str:
+        """What is typed in a list's search box."""
+        return self.args.get("q", "").strip().lower()
+
     def text(self, field: str) -> str:
         return self.form.get(field, "").strip()
 
