@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("tests.lab", "tests.engine.rig")
+pytest.register_assert_rewrite("tests.lab", "tests.engine.rig", "tests.engine.relay_rig")
 
 from tests.lab.hosts import Lab  # noqa: E402
 from tests.lab.network import Network  # noqa: E402

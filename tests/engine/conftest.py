@@ -2,6 +2,7 @@ import contextlib
 
 import pytest
 
+from tests.engine.relay_rig import Relay, Session
 from tests.engine.rig import Keyed, Pair
 
 
@@ -23,3 +24,21 @@ def pair(_on_a_test_host):
 def node(_on_a_test_host):
     with contextlib.closing(Keyed()) as node:
         yield node
+
+
+@pytest.fixture
+def relay(_on_a_test_host, request):
+    relay = Relay(*getattr(request, "param", ()))
+    with relay.cleanup:
+        yield relay
+
+
+@pytest.fixture
+def session(relay):
+    """With neither end bound."""
+    return Session(relay)
+
+
+@pytest.fixture
+def live(session):
+    return session.bind()
